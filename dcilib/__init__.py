@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dcilib.reporting import report
     from dcilib.results import density, effective_sample_size, f_divergence, means, resample
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "InputError",

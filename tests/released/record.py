@@ -3,6 +3,9 @@
 Run it with that release, and never again for a release that is recorded already:
 
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/record.py tests/data/released/VERSION
+
+0.1.0 is commit 24cecf6. 0.2.0 is commit cb07ccb, which still called itself 0.1.0, as its files do.
+This script grows with the library, so an earlier record holds only a part of what it makes today.
 """
 
 import contextlib
@@ -21,12 +24,16 @@ import xarray as xr
 from scipy import stats
 
 import dcilib
+from dcilib import Moments, Observations, Quantiles
 from dcilib.cli import main
 
 # What the book's reference lists, and what its notebooks import.
 MODULES = ["mrhyde", "paper", "paper_figures", "plots"]
-MODULES += [f"models.{name}" for name in ("climate", "darcy", "finite", "gaussian", "linear")]
+MODULES += [f"models.{name}" for name in ("climate", "curved", "darcy", "finite", "gaussian", "linear")]
 OTHER_NAMES = ["diagnostics.Summary", "ensemble.libcxx.standard_normal", "stepper.Stepper"]
+
+# The results that are written as tables too.
+TABLES = {"dual": (".csv", ".parquet"), "iterative": (".parquet",), "untrusted": (".tsv",)}
 
 INITIAL = [stats.norm(1, 2), stats.lognorm(0.4)]
 ENSEMBLE = {"size": 40, "seed": 7, "chunk": 10, "threads": 1, "attrs": {"units": "m"}}
@@ -37,6 +44,29 @@ DARCY_COMMAND += ["--cells", "6", "--modes", "3", "--sensors", "1-3"]
 def model(x):
     """It fails for a large first parameter, and has an output whose name netCDF refuses."""
     return {"W/m²": np.where(x[:, 0] > 2.5, np.nan, x.sum(axis=1)), "powers": x[:, 1:] ** [1, 2, 3]}
+
+
+ADAPT = {
+    "initial": {"rate": stats.lognorm(0.4), "shift": stats.norm()},
+    "observed": {"q": stats.norm(2, 0.4), "rate": Moments(1.2, error=0.05)},
+    "budget": 400,
+    "rounds": 4,
+    "seed": 2,
+    "chunk": 50,
+}
+
+
+class NamedModel:
+    """It counts its runs, and is interrupted once they pass `stop`."""
+
+    def __init__(self, stop=np.inf):
+        self.stop, self.runs = stop, 0
+
+    def __call__(self, p):
+        self.runs += len(p["rate"])
+        if self.runs > self.stop:
+            raise KeyboardInterrupt
+        return {"q": p["rate"] + p["shift"]}
 
 
 def observed():
@@ -70,6 +100,52 @@ def results():
     }
 
 
+def target_problems():
+    """The targets and options of a result for each kind of target."""
+    random = np.random.default_rng(2)
+    values, pairs = random.normal(0.2, 0.8, 120), random.normal(0.1, 0.8, (120, 2))
+    weights, sites = random.uniform(0.5, 2, 120), random.choice(["north", "=south"], 120)
+    heads = xr.DataArray(1.4 * pairs, dims=("sample", "sensor"), coords={"sensor": [3, 7]})
+    plain = {
+        "distribution": {"a": stats.norm(0.3, 0.8), "b": lambda b: stats.norm.pdf(b, -0.2, 0.9)},
+        "weighted": {"a": Observations(values, weights=weights), "wet": {True: 0.6}},
+        "wide": {"head": heads},
+    }
+    others = {
+        "counted": {"a": Observations(stats.norm(0.3, 0.8), n=40), "wet": Observations({True: 0.6}, n=90)},
+        "noise": {
+            "W/m²": Observations(values, noise=0.3),
+            ("a", "b"): Observations(pairs, noise=[0.2, stats.laplace(0, 0.2)]),
+        },
+        "subgroup": [
+            ("a", Observations(values, where={"site": "north"})),
+            ("a", Moments(-0.2, std=0.9, where={"site": "=south"})),
+            ("W/m²", Quantiles({0.5: 0.2}, where={"b": slice(0, None)})),
+            ("wet", Observations({True: 0.4}, n=80, where={"site": ["=south"]})),
+        ],
+        "label_with_number": {("site", "a"): {"site": sites, "a": values}},
+        "joint_shares": {("site", "wet"): {"site": sites, "wet": values > 0}},
+        "moments": {"a": Moments(0.2), "b": Moments(-0.1, std=0.8, n=30), "W/m²": Moments(0.5, error=0.3)},
+        "correlation": {("a", "b"): Moments([0.2, -0.1], std=[0.8, 0.9], correlation=0.3, n=200)},
+        "quantiles": {
+            "a": Quantiles({0.1: -1, 0.5: 0.2, 0.9: 1.2}),
+            "b": Quantiles({0.25: -0.4, 0.75: 0.8}, n=60),
+            "W/m²": Quantiles({0.5: 0.3}, error=0.1),
+        },
+    }
+    problems = {name: (targets, {}) for name, targets in others.items()}
+    for method in ("iterative", "dual"):
+        problems |= {f"{name}_{method}": (targets, {"method": method}) for name, targets in plain.items()}
+    return problems | {"traded": ({"a": Moments(0.8, std=0.5)}, {"min_effective_size": 200})}
+
+
+def target_results():
+    return {
+        name: dcilib.invert(samples(400), targets, **options)
+        for name, (targets, options) in target_problems().items()
+    }
+
+
 def contents(dataset):
     """Every variable and attribute, with a digest in place of the values."""
 
@@ -88,7 +164,16 @@ def contents(dataset):
 def account(result):
     """The numbers that a user saw in the summary."""
     summary = dcilib.summary(result)
-    facts = ("sound", "problems", "samples", "effective_sample_size", "method", "epochs", "stop_reason")
+    facts = (
+        "sound",
+        "problems",
+        "notes",
+        "samples",
+        "effective_sample_size",
+        "method",
+        "epochs",
+        "stop_reason",
+    )
     tables = {name: getattr(summary, name).to_dict() for name in ("constraints", "means")}
     return {name: getattr(summary, name) for name in facts} | tables
 
@@ -155,11 +240,14 @@ def killed_after(chunks):
 def record(folder):
     folder.mkdir(parents=True)
     summaries = {}
-    for name, result in results().items():
+    for name, result in (results() | target_results()).items():
         summaries[f"{name}.nc"] = account(result)
-        for suffix in (".nc", ".csv", ".tsv"):
+        dcilib.write(result, folder / f"{name}.nc")
+        for suffix in TABLES.get(name, ()):
             dcilib.write(result, folder / f"{name}{suffix}")
 
+    rounds = dcilib.adapt(NamedModel(), path=folder / "rounds.nc", **ADAPT)
+    summaries["rounds.nc"] = account(rounds)
     dcilib.simulate(model, INITIAL, path=folder / "ensemble.nc", **ENSEMBLE).close()
     main([*DARCY_COMMAND, "-o", str(folder / "darcy.nc")], standalone_mode=False)
     files = {path.name: contents(dcilib.read(path)) for path in sorted(folder.iterdir())}
@@ -167,6 +255,9 @@ def record(folder):
         dcilib.simulate(model, INITIAL, path=folder / "killed.nc", **ENSEMBLE)
     with killed_after(2):
         main([*DARCY_COMMAND, "-o", str(folder / "killed_darcy.nc")], standalone_mode=False)
+    with contextlib.suppress(KeyboardInterrupt):  # within the third round
+        stop = int((rounds["round"] <= 2).sum()) + ADAPT["chunk"]
+        dcilib.adapt(NamedModel(stop), path=folder / "killed_adapt.nc", **ADAPT)
 
     fields = [field.name for field in dataclasses.fields(dcilib.diagnostics.Summary)]
     interface = {"names": public_names(), "flags": flags(), "summary fields": fields}

@@ -10,10 +10,15 @@ import pytest
 import dcilib
 
 record = runpy.run_path(str(Path(__file__).with_name("record.py")))
-RELEASED = json.loads((Path(__file__).parents[1] / "data/released/0.1.0/interface.json").read_text())
+RELEASES = sorted((Path(__file__).parents[1] / "data" / "released").iterdir())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-# No method means Algorithm 1 wherever it can take the problem, and it takes all that the release took.
+# No method means Algorithm 1 first, wherever it can take the problem, and it takes all that 0.1.0 took.
 NEW_DEFAULTS = {("dcilib.invert", "method"): "None", "invert --method": None}
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return json.loads((request.param / "interface.json").read_text())
 
 
 def breaks(old, new, path=""):
@@ -38,9 +43,9 @@ def breaks(old, new, path=""):
             yield f"{name} is new and required"
 
 
-def test_every_released_name_takes_the_calls_that_it_took():
+def test_every_released_name_takes_the_calls_that_it_took(released):
     found = []
-    for path, old in RELEASED["names"].items():
+    for path, old in released["names"].items():
         item = pkgutil.resolve_name(path)
         if old is not None:
             found += [f"{path}: {each}" for each in breaks(old, record["parameters"](item), path)]
@@ -70,15 +75,15 @@ def test_the_released_errors_are_caught_as_before():
     assert issubclass(dcilib.TrustWarning, UserWarning)
 
 
-def test_every_released_flag_means_what_it_meant():
+def test_every_released_flag_means_what_it_meant(released):
     flags = record["flags"]()
-    for flag, old in RELEASED["flags"].items():
+    for flag, old in released["flags"].items():
         new = flags[flag]
         assert new["required"] <= old["required"], flag
         assert new["multiple"] >= old["multiple"], flag
         assert new["is_flag"] == old["is_flag"], flag
         assert (new["default"] or None) in (old["default"] or None, NEW_DEFAULTS.get(flag, ...)), flag
         assert not new["choices"] or set() < set(old["choices"]) <= set(new["choices"]), flag
-    commands = {flag.split()[0] for flag in RELEASED["flags"]}
-    added = [flag for flag in flags.keys() - RELEASED["flags"].keys() if flag.split()[0] in commands]
+    commands = {flag.split()[0] for flag in released["flags"]}
+    added = [flag for flag in flags.keys() - released["flags"].keys() if flag.split()[0] in commands]
     assert [flag for flag in added if flags[flag]["required"]] == []
