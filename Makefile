@@ -18,7 +18,7 @@ book: $(READY) ## run every notebook and build _build/html/index.html
 	rm -rf _build
 	TQDM_DISABLE=1 $(BIN)/jupyter-book build --warningiserror --keep-going .
 
-test: $(READY) ## lint, check types, run the tests and compare what the notebooks print
+test: $(READY) ## lint, check types, run the tests and compare the notebooks' results and figures
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -27,7 +27,7 @@ test: $(READY) ## lint, check types, run the tests and compare what the notebook
 browser-test: $(READY) _build/html/index.html ## open every page of the built book in Chromium
 	$(BIN)/pytest -m browser -n 2 tests/book
 
-notebooks: $(READY) ## store what the notebooks print, after a change that was meant
+notebooks: $(READY) ## store what the notebooks print and draw, after a change that was meant
 	$(BIN)/python scripts/store_outputs.py notebooks/*.ipynb
 
 data: $(READY) ## solve the PDE example anew and compare it with MrHyDE's runs in data/

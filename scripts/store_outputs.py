@@ -1,6 +1,9 @@
 """Run notebooks and store what they print, for nbval to compare against.
 
-Pictures and HTML are left out: the book draws them anew, and they would swamp the history.
+    python scripts/store_outputs.py notebooks/NAME.ipynb ...
+
+A figure is stored as its digest. Pictures and HTML are left out: the book draws them anew, and they would
+swamp the history.
 """
 
 import os
@@ -8,11 +11,12 @@ import sys
 from pathlib import Path
 
 import nbformat
+from figures import KERNEL_ENVIRONMENT
 from nbclient import NotebookClient
 
 
 def execute(path):
-    os.environ["TQDM_DISABLE"] = "1"  # a progress bar shows only when a run happens to be slow
+    os.environ.update(KERNEL_ENVIRONMENT)
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": path.parent}}
     return NotebookClient(notebook, resources=resources, record_timing=False, coalesce_streams=True).execute()
@@ -22,8 +26,7 @@ def store(notebook, path):
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if "data" in output:
-                text = output.data["text/plain"]
-                output.data = {"text/plain": "<Figure>" if text.startswith("<Figure size") else text}
+                output.data = {"text/plain": output.data["text/plain"]}
                 output.metadata = {}
     notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
     draft = path.with_suffix(".partial")

@@ -1,0 +1,3 @@
+"""IPython runs this before a notebook. It leaves no name behind, which could hide a missing import."""
+
+__import__("runpy").run_path(__file__.replace("startup.py", "digest.py"))["install"]()
