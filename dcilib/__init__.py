@@ -7,7 +7,7 @@ from dcilib.errors import InputError, TrustWarning
 
 if TYPE_CHECKING:
     from dcilib import models, mrhyde, paper, plots
-    from dcilib.adaptive import adapt
+    from dcilib.adaptive import Study, adapt
     from dcilib.diagnostics import summary
     from dcilib.ensemble import simulate
     from dcilib.files import read, write
@@ -23,6 +23,7 @@ __all__ = [
     "Moments",
     "Observations",
     "Quantiles",
+    "Study",
     "TrustWarning",
     "adapt",
     "choose",
@@ -48,6 +49,7 @@ _HOMES = {
     "Moments": "problem.targets",
     "Observations": "problem.targets",
     "Quantiles": "problem.targets",
+    "Study": "adaptive",
     "adapt": "adaptive",
     "choose": "inversion",
     "density": "results",

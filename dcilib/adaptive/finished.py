@@ -1,76 +1,82 @@
-"""Know a finished call of `adapt` by its file, so that repeating it costs no runs."""
+"""The file of a finished study. Beside the result it holds the rounds' plans, so that the study can go on."""
 
+import io
 import json
-from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from dcilib.adaptive.problems import FAILED, NEGLECTED
-from dcilib.ensemble import probe
-from dcilib.ensemble.checkpoint import is_unfinished, stored_settings
-from dcilib.ensemble.runner import Runner
+from dcilib.adaptive.design import OWN_NAMES
+from dcilib.adaptive.plan import Plan
+from dcilib.ensemble.checkpoint import Settings
+from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.stored import Naming, open_if_readable
 from dcilib.errors import InputError
 from dcilib.files import read, write
+from dcilib.files.atomic import replacing
+from dcilib.results.record import without_record
 
-_ATTRIBUTE = "adapt_settings"
-_SAME_AIM = 0.1  # the share of the weight that new observations may move, if the old runs are to serve
-
-
-def marked(result: xr.Dataset, settings: dict[str, Any]) -> xr.Dataset:
-    return result.assign_attrs({_ATTRIBUTE: json.dumps(settings, default=str)})
-
-
-def settings_at(path: Path) -> dict[str, Any]:
-    """The settings of the unfinished run for a path, or else of the finished one, or else none."""
-    if is_unfinished(path):
-        return stored_settings(path) or {}
-    if (samples := open_if_readable(path)) is None:
-        return {}
-    with samples:
-        return json.loads(samples.attrs.get(_ATTRIBUTE, "{}"))
+SETTINGS = "adapt_settings"
+FORMAT_VERSION = 1
+_GROUP = "dcilib_study"  # of netCDF. Each of its variables holds the bytes of one plan's .npz file
 
 
-def reuse(
-    path: Path, settings: dict[str, Any], runner: Runner, solve: Callable[[xr.Dataset], xr.Dataset]
-) -> xr.Dataset | None:
-    """The result from the runs in a finished file, if the same settings and model made them for this aim."""
-    earlier = settings_at(path)
-    if not earlier:
-        return None
-    same = json.dumps(earlier) == json.dumps(settings, default=str)
-    result = _from_stored_runs(path, runner, solve) if same else None
-    if result is None:
-        probe.tell(f"{path} holds the runs of another call. They will be replaced when this one ends.")
-    else:
-        probe.tell(f"{path} already holds these runs. Delete it to run them anew.")
-    return result
+@dataclass
+class Finished:
+    """A stored result. It has no plans if release 0.2 wrote it, or `dcilib.write`."""
+
+    result: xr.Dataset
+    settings: Settings
+    plans: list[Plan]
+    errors: dict[int, str]
+    waste: int
+
+    @classmethod
+    def at(cls, path: Path) -> "Finished | None":
+        if (samples := open_if_readable(path)) is None:
+            return None
+        with samples:
+            if SETTINGS not in samples.attrs or "initial_weight" not in samples:
+                return None
+        result = read(path)
+        finished = cls(result, json.loads(result.attrs[SETTINGS]), [], {}, 0)
+        with netCDF4.Dataset(path) as file:
+            if (group := file.groups.get(_GROUP)) is None:
+                return finished
+            if group.version > FORMAT_VERSION:
+                raise InputError(f"A later dcilib wrote {path}, in format {group.version}. Upgrade to go on.")
+            group.set_auto_mask(False)
+            for stored in group.variables.values():
+                with np.load(io.BytesIO(stored[:].tobytes())) as arrays:
+                    finished.plans.append(Plan.from_arrays(dict(arrays)))
+            finished.errors = {int(row): why for row, why in json.loads(group.errors).items()}
+            finished.waste = int(group.waste)
+        return finished
+
+    def runs(self, naming: Naming) -> Chunk:
+        runs = naming.to_chunk(without_record(self.result), np.arange(self.result.sizes["sample"]), OWN_NAMES)
+        runs.errors, runs.waste = self.errors, self.waste
+        return runs
+
+    def moved(self, result: xr.Dataset) -> float:
+        """The share of the weight that lies elsewhere in another result. Targets cannot be compared."""
+        return np.abs(result["r_value"].values - self.result["r_value"].values).mean() / 2
 
 
-def _from_stored_runs(
-    path: Path, runner: Runner, solve: Callable[[xr.Dataset], xr.Dataset]
-) -> xr.Dataset | None:
-    stored, naming = read(path), Naming(runner.names)
-    own = {*naming.variables, "r_value", "initial_weight"}
-    outputs = [str(name) for name in stored if "sample" in stored.variables[name].dims and name not in own]
-    if not probe.made_by(runner, stored, naming, outputs, np.flatnonzero(stored["initial_weight"]), path):
-        return None
-    # Observations cannot be compared, but the weights that they give can.
-    try:
-        result = solve(stored.assign(r_value=stored["initial_weight"]))
-    except InputError:
-        return None
-    moved = np.abs(result["r_value"].values - stored["r_value"].values).mean() / 2
-    if moved > _SAME_AIM:
-        return None
-    if moved < 1e-9 and result.attrs["qoi"] == stored.attrs["qoi"]:
-        return stored
-    kept = [
-        problem for problem in json.loads(stored.attrs["problems"]) if problem.startswith((FAILED, NEGLECTED))
-    ]
-    result.attrs["problems"] = json.dumps(json.loads(result.attrs["problems"]) + kept)
-    write(result, path)
-    return result
+def write_finished(result: xr.Dataset, plans: list[Plan], runs: Chunk, path: Path) -> None:
+    with replacing(path) as temporary:
+        write(result, temporary.with_suffix(".nc"))
+        temporary.with_suffix(".nc").replace(temporary)
+        with netCDF4.Dataset(temporary, "a") as file:
+            group = file.createGroup(_GROUP)
+            errors = json.dumps(runs.errors, sort_keys=True)
+            group.setncatts({"version": FORMAT_VERSION, "errors": errors, "waste": runs.waste})
+            for number, plan in enumerate(plans, 1):
+                np.savez(packed := io.BytesIO(), **plan.to_arrays())
+                length = group.createDimension(f"bytes_{number}", len(packed.getvalue()))
+                group.createVariable(f"plan_{number}", "u1", length)[:] = np.frombuffer(
+                    packed.getvalue(), "u1"
+                )

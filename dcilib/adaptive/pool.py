@@ -1,138 +1,184 @@
-"""All the runs of `adapt`, with the weights that make them stand for the initial distribution."""
+"""A study while it is open: its plans and runs, and the weights that make those stand for `initial`."""
 
-from collections.abc import Callable
+import json
+import warnings
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
+from threadpoolctl import threadpool_limits
 
+from dcilib.adaptive.design import ENTROPY, OWN_NAMES, Design
+from dcilib.adaptive.finished import Finished
+from dcilib.adaptive.forecast import Forecast, forecast
 from dcilib.adaptive.goal import Goal
-from dcilib.adaptive.plan import LEAST_RUNS, Plan
+from dcilib.adaptive.plan import Plan, first_plan, next_plan
+from dcilib.adaptive.surrogate import Surrogate
 from dcilib.core import Array
-from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.checkpoint import Checkpoint, changes
 from dcilib.ensemble.chunk import Chunk
-from dcilib.ensemble.initial import Initial
-from dcilib.ensemble.model import ONE_AT_A_TIME
-from dcilib.ensemble.runner import Runner
-from dcilib.ensemble.stored import Naming
+from dcilib.ensemble.stored import SAMPLE_PROBLEMS
 from dcilib.errors import InputError
-from dcilib.problem.pairs import Observed
+from dcilib.inversion import invert
 from dcilib.results.record import ready_for_record
 
-OWN_NAMES = ("r_value", "round")
-HANDFUL = 4  # runs before `observed` is checked against the model's outputs
-_TOLERATED_WASTE = 0.02  # of the budget, on chunks that raised. After that the model gets one row at a time
+_FEWEST_TO_FIT = 10  # runs that worked. With fewer, the next round too is drawn from the initial distribution
+_LAST_SEARCH = 5  # the round before which the widest scouts have had their turn
 
 
 class Pool:
-    """Runs the rounds' plans within the budget, through a checkpoint."""
+    """Opened from a checkpoint, or else from the finished file at its path unless that is to be ignored.
 
-    def __init__(
-        self, initial: Initial, observed: Observed, budget: int, runner: Runner, checkpoint: Checkpoint
-    ) -> None:
-        self.initial, self.observed, self.budget = initial, observed, budget
-        self.runner, self.checkpoint, self.naming = runner, checkpoint, Naming(initial.names)
+    `finished` is that file for as long as nothing has been added. `obstacle` says why a file does not serve.
+    """
+
+    def __init__(self, design: Design, checkpoint: Checkpoint, anew: bool = False) -> None:
+        self.design, self.checkpoint, self.obstacle = design, checkpoint, ""
+        self.finished = None if anew or checkpoint.exists else self._finished()
+        stored = checkpoint.settings if checkpoint.exists else self.finished.settings if self.finished else {}
+        self.settings, free = design.settings(stored)
+        checkpoint.claim(self.settings, free)
+        self.earlier = self.settings.get("earlier", {"runs": 0, "problems": []})
+
         self.plans: list[Plan] = []
-        self.counts: list[int] = []  # of each plan's points that were run
-        self.runs = Chunk(np.empty((0, initial.dimension)))
-        self._goal: Goal | None = None
+        self.parameters = np.empty((0, design.initial.dimension))  # of every run that has been planned
+        self._chunks = [Chunk(np.arange(0), self.parameters), *checkpoint.chunks()]
+        if self.finished:
+            self._chunks = [self.finished.runs(design.naming)]
+        self.layout = self.runs.layout if self.finished else checkpoint.layout
+        for plan in self.finished.plans if self.finished else ():
+            self._take(plan)
+        while arrays := checkpoint.load_arrays(f"round-{len(self.plans) + 1}"):
+            self._take(Plan.from_arrays(arrays))
+
+    def _finished(self) -> Finished | None:
+        finished, path = Finished.at(self.checkpoint.path), self.checkpoint.path
+        if finished is None:
+            self.obstacle = "it is no study's result" if path.exists() and path.stat().st_size else ""
+            return None
+        self.obstacle = changes(finished.settings, *self.design.settings(finished.settings))
+        if not (self.obstacle or finished.plans) and self.design.budget > finished.settings["budget"]:
+            self.obstacle = "it lacks the plans of its rounds, without which the budget cannot be raised"
+        return None if self.obstacle else finished
 
     @property
-    def goal(self) -> Goal:
-        assert self._goal is not None, "no run has answered yet"
-        return self._goal
+    def runs(self) -> Chunk:
+        if len(self._chunks) > 1:
+            self._chunks = [Chunk.joined(self._chunks)]
+        return self._chunks[0]
 
     @property
-    def points(self) -> Array:
-        return np.vstack([plan.points[:count] for plan, count in zip(self.plans, self.counts, strict=True)])
+    def left(self) -> int:
+        """What the budget has beyond the runs that are planned. Calls that raised may put it below zero."""
+        if self.finished and not self.plans:
+            return 0
+        return self.earlier["runs"] + self.design.budget - self.runs.waste - len(self.parameters)
 
     @property
-    def aimed(self) -> Array:
-        return np.concatenate(
-            [plan.aimed[:count] for plan, count in zip(self.plans, self.counts, strict=True)]
-        )
+    def size(self) -> int:
+        """The runs that count: all that are planned, but for any whose budget went to waste."""
+        planned = len(self.parameters)
+        if self.left >= 0 or not self.runs.waste:
+            return planned
+        return min(planned, max(planned + self.left, int(self.runs.rows[-1]) + 1))
 
-    def left(self, row: int) -> int:
-        """What remains of the budget after the rows before this one."""
-        return self.budget - sum(cost for start, cost in self.checkpoint.costs.items() if start < row)
+    def waiting(self) -> Array:
+        """The rows that are planned and have no answer."""
+        return np.setdiff1d(np.arange(self.size), self.runs.rows)
 
-    def run(self, plan: Plan, on_runs: Callable[[int], object]) -> None:
-        """Run a plan's points in order, as far as the budget goes.
+    def wanted(self) -> Array:
+        """Those rows, after planning a round if there are none. None are left once the budget is spent."""
+        if len(np.setdiff1d(np.arange(self.earlier["runs"]), self.runs.rows)):
+            self.add(self._earlier().runs)
+        while not len(self.waiting()) and self.left > 0:
+            # The plan is kept: made again on a machine that rounds differently, it would have other points.
+            name = f"round-{len(self.plans) + 1}"
+            arrays = self.checkpoint.load_arrays(name) or self._plan().to_arrays()
+            self.begin()
+            self._take(Plan.from_arrays({key: np.asarray(values) for key, values in arrays.items()}))
+            self.checkpoint.save_arrays(name, arrays)
+        return self.waiting()
 
-        A chunk on which the model raises is paid for twice, since its rows are then tried one by one. So a
-        batch is never more than half of what is left. Nothing here depends on timing, or on a kill.
-        """
-        parameters, first = self.initial.from_normal(plan.points), sum(self.counts)
-        at, stop = first, first + len(parameters)
-        while at < stop and (left := self.left(at)) > 0:
-            singly = self.budget - left - at > _TOLERATED_WASTE * self.budget
-            no_waste = singly or not self.runner.vectorized or self.checkpoint.chunk == 1
-            size = min(stop - at, left if no_waste else max(left // 2, 1))
-            if first == 0 and not self._answered_before(at):
-                size = min(size, max(HANDFUL, at))
-            for chunk in self.runner.fill(
-                self.checkpoint, at, at + size, lambda a, b: parameters[a - first : b - first], singly
-            ):
-                on_runs(chunk.cost)
-            at += size
-            self._learn_goal()
-        self.plans.append(plan)
-        self.counts.append(at - first)
+    def add(self, chunk: Chunk) -> None:
+        """Store runs. The first that have outputs are checked against the targets before that."""
+        if chunk.layout is not None and self.layout is None:
+            self.layout = chunk.layout
+            self.goal = self._checked_goal(chunk)
+        self.begin()
+        self.checkpoint.save(chunk)
+        self._chunks.append(chunk)
+        self.layout = self.checkpoint.layout
 
-        runs = self._load(first, at)
-        self.runs = Chunk.joined([self.runs, runs])
-        if not np.allclose(runs.parameters, parameters[: at - first], rtol=1e-6, atol=1e-9):
-            raise self.checkpoint.refusal(f"its runs are not those that round {len(self.plans)} planned")
-        if len(runs) >= LEAST_RUNS and len(failures := self.failures(runs)) == len(runs):
-            advice = ONE_AT_A_TIME if self._goal is None and self.runner.vectorized else ""
-            raise InputError(
-                f"The model failed on every run of round {len(self.plans)}: {failures[0]}. {advice}".strip()
-            )
+    def begin(self) -> None:
+        """Make ready to save, by moving what came from a finished file back into a checkpoint."""
+        plans = {f"round-{k}": plan.to_arrays() for k, plan in enumerate(self.plans, 1) if self.finished}
+        self.checkpoint.begin(self._chunks, plans)
+        self.finished = None
 
-    def retry_failed(self) -> None:
-        """On resuming, run the failed rows again if the runner finds that they may now succeed."""
-        self._learn_goal()
-        checkpoint = self.checkpoint
-        suspects = (start for start in sorted(checkpoint.lengths) if checkpoint.failed[start])
-        failed = [start + row for start in suspects for row in self.failures(checkpoint.load(start))]
-        if self.runner.should_retry(
-            failed, lambda row: checkpoint.row(row).parameters, lambda run: not self.failures(run)
+    def _take(self, plan: Plan) -> None:
+        first, parameters = len(self.parameters), self.design.initial.from_normal(plan.points)
+        made = self.runs.only(first + np.arange(len(parameters)))
+        rounding = 1e-6 * (np.abs(made.parameters) + parameters.std(axis=0))
+        if (
+            first >= self.earlier["runs"]
+            and (abs(made.parameters - parameters[made.rows - first]) > rounding).any()
         ):
-            self.runner.retry(checkpoint, failed)
+            raise self.checkpoint.refusal(
+                f"its runs are not those of round {len(self.plans) + 1}. If round-{len(self.plans) + 1}.npz "
+                "was lost, put back a copy"
+            )
+        parameters[made.rows - first] = made.parameters
+        self.plans.append(plan)
+        self.parameters = np.vstack([self.parameters, parameters])
+
+    def _earlier(self) -> Any:
+        if self.design.earlier is None:
+            raise self.checkpoint.refusal("the runs of `earlier` are needed again, so give them")
+        return self.design.earlier
+
+    def _plan(self) -> Plan:
+        number, design, earlier = len(self.plans) + 1, self.design, self.earlier["runs"]
+        if earlier and number == 1:
+            return Plan(self._earlier().points, np.zeros(earlier, bool), 1.0, None)
+        size = min(design.next_size(len(self.parameters) - earlier, earlier > 0), self.left)
+        random = self.stream(number)
+        if self.size - len(self.failures(self.counted())) < _FEWEST_TO_FIT:
+            return first_plan(size, design.initial.dimension, random)
+        predicted = self.forecast(random)
+        if not predicted.located and number >= _LAST_SEARCH:
+            # Most likely the units are wrong. `invert` names the cause, before the rest of the budget goes.
+            self.invert(self.weighted()[0], progress=False)
+        with _one_blas_thread():
+            return next_plan(predicted, number, size, design.budget, random)
+
+    def stream(self, number: int) -> np.random.Generator:
+        """Each round has random numbers of its own, so that a study can be opened at any of them."""
+        return np.random.default_rng(np.random.SeedSequence(self.settings[ENTROPY], spawn_key=(number,)))
+
+    def forecast(self, random: np.random.Generator) -> Forecast:
+        last = self.plans[-1].guided
+        aimed = np.concatenate([plan.aimed for plan in self.plans])[: self.size]
+        values, starts = self._values(self.counted()), last.regressions if last else []
+        with _one_blas_thread():
+            return forecast(Surrogate(self._points(), values, aimed, starts, random), self.goal, random)
+
+    def counted(self) -> Chunk:
+        return self.runs.only(np.arange(self.size))
+
+    def rounds(self) -> Array:
+        """The round of each run that counts."""
+        lengths = [len(plan.points) for plan in self.plans]
+        return np.repeat(np.arange(1, len(lengths) + 1), lengths)[: self.size]
 
     def weighted(self) -> tuple[xr.Dataset, Array]:
         """All runs as a sample set, where failed ones have no weight; and the weights had none failed."""
-        log_cover = self.log_cover(self.points)
+        runs, log_cover = self.counted(), self.log_cover(self._points())
         weights = np.exp(np.maximum(log_cover.min() - log_cover, -500))
-        usable = ~np.isin(np.arange(len(weights)), list(self.failures(self.runs)))
-        numbers = np.repeat(np.arange(1, len(self.counts) + 1), self.counts)
-        samples = self.samples(self.runs).assign(r_value=("sample", weights * usable))
-        return samples.assign_coords(round=("sample", numbers)), weights
-
-    def samples(self, runs: Chunk) -> xr.Dataset:
-        layout = self.checkpoint.layout
-        assert layout is not None
-        outputs = {
-            name: (layout.variables[name].dims, values, layout.variables[name].attrs)
-            for name, values in runs.outputs.items()
-        }
-        return xr.Dataset(outputs | self.naming.to_variables(runs.parameters), layout.coords, layout.attrs)
-
-    def values(self, runs: Chunk) -> Array:
-        """The columns that the constraints use, with NaN in the rows that have no answer."""
-        values = self.goal.values(self.samples(runs))
-        answered = sum(np.isfinite(each).reshape(len(runs), -1).any(axis=1) for each in runs.outputs.values())
-        return np.where(np.reshape(answered, (-1, 1)), values, np.nan)
-
-    def failures(self, runs: Chunk) -> dict[int, str]:
-        """Why each failed run failed. An output that no constraint uses may be anything."""
-        if not runs.outputs or self._goal is None:
-            return runs.failures()
-        rows, columns = np.nonzero(~np.isfinite(self.values(runs)))
-        return {
-            row: runs.errors.get(row, f"{self.goal.names[column]} is NaN or infinite")
-            for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
-        }
+        usable = ~np.isin(runs.rows, list(self.failures(runs)))
+        samples = self._samples(runs).assign(r_value=("sample", weights * usable))
+        return samples.assign_coords(round=("sample", self.rounds())), weights
 
     def log_cover(self, points: Array) -> Array:
         """log(sum over rounds of n_k q_k / initial density), with q_k the density of round k's n_k runs.
@@ -140,35 +186,68 @@ class Pool:
         A run's weight is the inverse of this sum, whichever round it came from: the balance heuristic of
         multiple importance sampling. A place that one round neglects then does no harm if another covers it.
         """
-        return logsumexp(
-            [plan.log_ratio(points, count) for plan, count in zip(self.plans, self.counts, strict=True)],
-            axis=0,
-        )
+        counts = zip(self.plans, np.bincount(self.rounds())[1:].tolist(), strict=False)
+        with _one_blas_thread():
+            return logsumexp([plan.log_ratio(points, count) for plan, count in counts], axis=0)
 
-    def _load(self, first: int, stop: int) -> Chunk:
-        starts = sorted(start for start in self.checkpoint.lengths if first <= start < stop)
-        return Chunk.joined([self.checkpoint.load(start) for start in starts])
+    def failures(self, runs: Chunk) -> dict[int, str]:
+        """Why each failed run failed. An output that no constraint uses may be anything."""
+        if not (runs.outputs and len(runs)):
+            return runs.failures()
+        places, columns = np.nonzero(~np.isfinite(self._values(runs)))
+        return {
+            row: runs.errors.get(row, f"{self.goal.names[column]} is NaN or infinite")
+            for row, column in zip(runs.rows[places].tolist(), columns.tolist(), strict=True)
+        }
 
-    def _answered_before(self, row: int) -> bool:
-        """Whether a run before this row had outputs. Later ones must not alter a resumed call's batches."""
-        starts = sorted(start for start in self.checkpoint.lengths if start < row)
-        return any(self.checkpoint.load(start).outputs for start in starts)
+    def invert(self, samples: xr.Dataset, **options: Any) -> xr.Dataset:
+        """Without the warning of its problems, which comes later, with those that only we can see."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = invert(samples, self.design.observed(samples), method="dual", **options)
+        problems = " ".join(json.loads(result.attrs["problems"]))
+        for warning in caught:
+            if str(warning.message) != problems:
+                warnings.warn(warning.message, stacklevel=5)
+        return result
 
-    def _learn_goal(self) -> None:
-        """As soon as the model has answered, match `observed` to its outputs, and check it."""
-        if self._goal is not None or self.checkpoint.layout is None:
-            return
-        runs = self._load(0, self.budget)
-        if not runs.outputs:
-            return
-        for name in OWN_NAMES:
-            if name in self.checkpoint.layout.variables:
-                raise InputError(
-                    f"The result needs the name {name!r} for itself. Rename that output of the model."
-                )
-        self.naming.check_free(self.checkpoint.layout, ())
+    @cached_property
+    def goal(self) -> Goal:
+        return self._checked_goal(self.runs)
+
+    def _checked_goal(self, runs: Chunk) -> Goal:
         # Repeated, because some checks take a set of a single sample for a transposed one.
-        samples = ready_for_record(self.samples(runs).isel(sample=np.arange(2 * len(runs)) // 2))
-        goal = Goal(self.observed, samples)
+        samples = ready_for_record(self._samples(runs).isel(sample=np.arange(2 * len(runs)) // 2))
+        assert self.layout is not None
+        for name in set(OWN_NAMES) & set(self.layout.variables):
+            raise InputError(
+                f"The result needs the name {name!r} for itself. Rename that output of the model."
+            )
+        self.design.naming.check_free(self.layout, ())
+        goal = Goal(self.design.observed(samples), samples)
         goal.check(goal.values(samples))
-        self._goal = goal
+        return goal
+
+    def _points(self) -> Array:
+        return np.vstack([plan.points for plan in self.plans])[: self.size]
+
+    def _samples(self, runs: Chunk) -> xr.Dataset:
+        if (layout := self.layout) is None:
+            raise InputError(
+                f"{self.checkpoint.folder / 'layout.nc'} is lost. Tell any one answer again, to make it anew."
+            )
+        outputs = {
+            name: (layout.variables[name].dims, values, layout.variables[name].attrs)
+            for name, values in runs.outputs.items()
+        }
+        attrs = {name: value for name, value in layout.attrs.items() if name != SAMPLE_PROBLEMS}
+        return xr.Dataset(outputs | self.design.naming.to_variables(runs.parameters), layout.coords, attrs)
+
+    def _values(self, runs: Chunk) -> Array:
+        """The columns that the constraints use, with NaN in the rows that have no answer."""
+        return np.where(runs.numbers()[:, None], self.goal.values(self._samples(runs)), np.nan)
+
+
+def _one_blas_thread() -> threadpool_limits:
+    """The matrices are too small to gain from threads, and their number would alter the rounding."""
+    return threadpool_limits(1, user_api="blas")

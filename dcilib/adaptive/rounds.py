@@ -1,41 +1,31 @@
 """`adapt`: spend model runs where the update has its mass."""
 
-import json
 import os
-import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
-from numbers import Real
-from pathlib import Path
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
-from dcilib.adaptive import finished
-from dcilib.adaptive.forecast import Forecast, forecast
-from dcilib.adaptive.plan import LEAST_RUNS, Plan, default_rounds, first_plan, next_plan, round_sizes
-from dcilib.adaptive.pool import HANDFUL, OWN_NAMES, Pool
-from dcilib.adaptive.problems import failed_runs, neglected_part
-from dcilib.adaptive.surrogate import Surrogate
-from dcilib.core.weights import effective_size
-from dcilib.ensemble.checkpoint import Checkpoint, check_path, is_unfinished, workplace
-from dcilib.ensemble.draws import Draws
-from dcilib.ensemble.initial import Initial
-from dcilib.ensemble.model import Model
-from dcilib.ensemble.probe import check_same_model
-from dcilib.ensemble.run import checked_attrs
+from dcilib.adaptive.design import OWN_NAMES, Design
+from dcilib.adaptive.outcome import conclude, hand_over
+from dcilib.adaptive.plan import LEAST_RUNS
+from dcilib.adaptive.pool import Pool
+from dcilib.ensemble import probe
+from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.model import ONE_AT_A_TIME, Model
+from dcilib.ensemble.place import notify, workplace
 from dcilib.ensemble.runner import Runner
-from dcilib.errors import InputError, TrustWarning
-from dcilib.files import write
-from dcilib.inversion import invert
+from dcilib.errors import InputError
 from dcilib.inversion.progress import progress_bar
-from dcilib.problem.options import whole_number
-from dcilib.problem.pairs import Observed, as_pairs
-from dcilib.problem.samples import MAX_SAMPLES
+from dcilib.problem.pairs import Observed
+from dcilib.results.record import without_record
 
-_LAST_SEARCH = 5  # the round before which the widest scouts have had their turn
+_HANDFUL = 4  # runs, at most, in the first call, whose outputs show whether `observed` suits the model
+_SAME_AIM = (
+    0.1  # the share of the weight that new observations may move, if a finished file's runs are to serve
+)
 
 
 def adapt(
@@ -46,6 +36,7 @@ def adapt(
     budget: int = 10_000,
     seed: Any = None,
     rounds: int | None = None,
+    earlier: Any = None,
     min_effective_size: float | None = None,
     path: str | os.PathLike[str] | None = None,
     vectorized: bool = True,
@@ -71,24 +62,27 @@ def adapt(
     initial
         A list or a dict of 1-D SciPy distributions, one for each parameter, or a frozen multivariate normal.
     observed
-        As for `invert`. It is checked after the first four runs.
+        As for `invert`. It is checked against the model's first answers.
     budget
-        The number of model runs. A chunk on which the model raises is run again row by row, and counts twice.
+        The number of new model runs. A chunk on which the model raises is run again row by row, and counts
+        twice; only if that first happens in the very last chunks can it pass the budget.
     seed
         Anything that `numpy.random.default_rng` takes. With None, a call that resumes keeps its first seed.
     rounds
         By default up to 6, which grow in size.
+    earlier
+        Runs of this model that `simulate` drew from `initial`, failed ones included, as the first round.
     min_effective_size
         As for `invert`, on all the runs at the end. Giving up fit seldom helps here, since the runs lie where
         the fit wants them. If it does not, the full fit is returned with a warning.
     path
         A netCDF file for the result. Finished runs wait in ``path.partial/``, and the same call resumes from
-        there after a kill, to the same result. If runs failed, that folder stays, for `retry`. Repeating a
-        finished call gives its result again, after three runs that check the model.
+        there after a kill, to the same result. Repeating a finished call gives its result again, after three
+        runs that check the model. With a larger budget it goes on from the runs so far.
     vectorized, processes, scheduler, threads, chunk, retry, attrs
         As for `simulate`.
     progress
-        Show a progress bar at once, or never. By default it appears after three seconds.
+        Show a progress bar at once, or never. By default it appears after three seconds, but not in a log.
 
     Returns
     -------
@@ -103,7 +97,12 @@ def adapt(
     TrustWarning
         As `invert` does; if runs failed where they could have mattered; and if the last regression predicts
         a part of the update that the runs have hardly visited. A part that no run has touched, and to which
-        no trend in the QoI points, cannot be seen.
+        no trend in the QoI points, cannot be seen. The last two stay in the attribute ``sample_problems``,
+        and count against any later inversion of these runs.
+
+    See Also
+    --------
+    Study : The same rounds, for a model that you run yourself.
 
     Examples
     --------
@@ -116,161 +115,71 @@ def adapt(
     >>> dcilib.effective_sample_size(result) > 200
     True
     """
-    start = Initial(initial)
-    as_pairs(observed)
-    for name in set(OWN_NAMES) & set(start.names or ()):
-        raise InputError(f"The result needs the name {name!r} for itself. Rename that parameter.")
-    if (budget := whole_number("budget", budget, LEAST_RUNS)) > MAX_SAMPLES:
-        raise InputError(f"budget is {budget:,}. Give at most {MAX_SAMPLES:,}.")
-    rounds = default_rounds(budget, start.dimension) if rounds is None else whole_number("rounds", rounds, 1)
-    if budget // rounds < LEAST_RUNS:
-        raise InputError(
-            f"{rounds} rounds leave fewer than {LEAST_RUNS} of {budget} runs to each. Use fewer rounds."
-        )
-    if not (
-        min_effective_size is None
-        or (isinstance(min_effective_size, Real) and 0 <= min_effective_size <= budget)
+    design = Design(initial, observed, budget, seed, rounds, earlier, min_effective_size, attrs)
+    names = design.initial.names
+    runner = Runner(model, names, design.budget, vectorized, threads, processes, scheduler, chunk, retry)
+    with workplace(path) as place, runner, Checkpoint(place, {}) as checkpoint:
+        pool, result = Pool(design, checkpoint), None
+        replaces = bool(pool.obstacle) or not _has_same_model(pool, runner)
+        if not replaces:
+            _run_rounds(pool, runner, progress)
+        if not replaces and (finished := pool.finished):
+            with suppress(InputError):
+                result = conclude(pool, progress)
+            replaces = result is None or finished.moved(result) > _SAME_AIM
+        if replaces:
+            notify(f"{place} holds the runs of another call. They will be replaced when this one ends.")
+            pool, result = Pool(design, checkpoint, anew=True), None
+            _run_rounds(pool, runner, progress)
+        elif result is not None:
+            notify(f"{place} already holds these runs. Delete it to run them anew.")
+        return hand_over(pool, conclude(pool, progress) if result is None else result, keep=path is not None)
+
+
+def _has_same_model(pool: Pool, runner: Runner) -> bool:
+    """Whether a finished file's runs are this model's. A checkpoint whose runs are not is refused."""
+    own = pool.runs.only(pool.runs.rows[pool.earlier["runs"] :])  # a table may have rounded the earlier ones
+    if pool.finished is None:
+        probe.check_same_model(runner, pool.checkpoint, [own])
+        pool.layout = pool.checkpoint.layout
+        return True
+    result = pool.finished.result
+    good = np.intersect1d(own.rows, np.flatnonzero(result["initial_weight"]))
+    naming, path = pool.design.naming, pool.checkpoint.path
+    return not len(good) or probe.made_by(runner, without_record(result), naming, OWN_NAMES, good, path)
+
+
+def _run_rounds(pool: Pool, runner: Runner, progress: bool | None) -> None:
+    def parameters(rows: np.ndarray) -> np.ndarray:
+        return pool.parameters[rows]
+
+    runner.waste, earlier = pool.runs.waste, pool.earlier["runs"]
+    failed = np.array([row for row in pool.failures(pool.counted()) if row >= earlier], int)
+    for runs in runner.retried(failed, parameters, pool.failures):
+        runs.waste = 0  # these were paid for before
+        pool.add(runs)
+    runner.waste = pool.runs.waste
+    spent = max(len(pool.runs) - earlier, 0) + pool.runs.waste
+    with progress_bar(progress, total=runner.size, initial=spent, desc="Adapting", unit=" runs") as bar:
+        _check_latest_round(pool, runner)
+        while len(rows := pool.wanted()):
+            first = _HANDFUL if runner.layout is None else 0
+            for runs in runner.run(rows, parameters, max(pool.left, 0), first):
+                pool.add(runs)
+                bar.update(len(runs) + runs.waste)
+            _check_latest_round(pool, runner)
+
+
+def _check_latest_round(pool: Pool, runner: Runner) -> None:
+    """Stop if it failed whole: the model is broken or out of order, and the next round would be wasted."""
+    runs = pool.runs.only(np.flatnonzero(pool.rounds() == len(pool.plans)))
+    if (
+        len(runs) >= LEAST_RUNS
+        and not len(pool.waiting())
+        and len(failures := pool.failures(runs)) == len(runs)
     ):
+        advice = ONE_AT_A_TIME if pool.layout is None and runner.vectorized else ""
+        reason = failures[runs.rows[0]]
         raise InputError(
-            f"min_effective_size is {min_effective_size!r}. Give a number from 0 to the budget, {budget:,}."
+            f"The model failed on every run of round {len(pool.plans)}: {reason}. {advice}".strip()
         )
-    runner = Runner(
-        model,
-        start.names,
-        budget,
-        vectorized=vectorized,
-        threads=threads,
-        processes=processes,
-        scheduler=scheduler,
-        chunk=chunk,
-        retry=retry,
-    )
-    check_path(path)
-    attrs = checked_attrs(attrs)
-    solve = partial(_solve, observed=observed, least=min_effective_size or 0, progress=progress)
-
-    with runner.started(), workplace(path) as place:
-        settings = {
-            **attrs,
-            "budget": budget,
-            "rounds": rounds,
-            "the seed's first draw": _entropy(seed, place),
-            "the checksum of initial": Draws(initial, 1, 0).fingerprint(),
-            "names": start.names,
-        }
-        result = None if is_unfinished(place) else finished.reuse(place, settings, runner, solve)
-        if result is None:
-            checkpoint = Checkpoint(place, settings, runner.chunk)
-            pool = Pool(start, observed, budget, runner, checkpoint)
-            streams = partial(_stream, settings["the seed's first draw"])
-            try:
-                _run_rounds(pool, round_sizes(budget, rounds, start.dimension), streams, progress)
-            except InputError:
-                # A call that is refused at its start must not stand in the way of the corrected one.
-                if sum(checkpoint.lengths.values()) <= HANDFUL:
-                    checkpoint.discard()
-                raise
-            result = finished.marked(_conclude(pool, solve, streams(0)).assign_attrs(attrs), settings)
-            if path is not None:
-                write(result, place)
-            if not result.attrs["failed"]:
-                checkpoint.discard()
-    if problems := json.loads(result.attrs["problems"]):
-        warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
-    return result
-
-
-def _entropy(seed: Any, path: Path) -> int:
-    """One number that fixes every round's draws."""
-    if seed is None and (earlier := finished.settings_at(path).get("the seed's first draw")) is not None:
-        return earlier
-    try:
-        return int(np.random.default_rng(seed).integers(2**63))
-    except (TypeError, ValueError):
-        raise InputError(f"seed is {seed!r}. Give an integer of at least 0, or a NumPy generator.") from None
-
-
-def _stream(entropy: int, number: int) -> np.random.Generator:
-    """Each round has random numbers of its own, so that a resumed call can pass over the finished ones."""
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,)))
-
-
-def _run_rounds(
-    pool: Pool, sizes: list[int], streams: Callable[[int], np.random.Generator], progress: bool | None
-) -> None:
-    checkpoint = pool.checkpoint
-    check_same_model(pool.runner, checkpoint)
-    pool.retry_failed()
-    spent = sum(checkpoint.costs.values())
-    with progress_bar(progress, total=pool.budget, initial=spent, desc="Adapting", unit=" runs") as bar:
-        for number, size in enumerate(sizes, 1):
-            if pool.left(sum(pool.counts)) <= 0:
-                break
-            # The plan is kept: made again on a machine that rounds differently, it would have other points.
-            name = f"round-{number}"
-            if not checkpoint.load_arrays(name):
-                checkpoint.save_arrays(name, _plan(pool, number, size, streams(number)).to_arrays())
-            pool.run(Plan.from_arrays(checkpoint.load_arrays(name)), bar.update)
-
-
-def _plan(pool: Pool, number: int, size: int, random: np.random.Generator) -> Plan:
-    if number == 1:
-        return first_plan(size, pool.initial.dimension, random)
-    with _one_blas_thread():
-        predicted = _forecast(pool, random)
-        if not predicted.located and number >= _LAST_SEARCH:
-            # Most likely the units are wrong. `invert` names the cause, before the rest of the budget goes.
-            _invert_quietly(pool.weighted()[0], pool.observed, progress=False)
-        return next_plan(predicted, number, size, pool.budget, random)
-
-
-def _forecast(pool: Pool, random: np.random.Generator) -> Forecast:
-    earlier = pool.plans[-1].guided
-    values = pool.values(pool.runs)
-    surrogate = Surrogate(pool.points, values, pool.aimed, earlier.regressions if earlier else [], random)
-    return forecast(surrogate, pool.goal, random)
-
-
-def _one_blas_thread() -> threadpool_limits:
-    """The matrices are too small to gain from threads, and their number would alter the rounding."""
-    return threadpool_limits(1, user_api="blas")
-
-
-def _conclude(
-    pool: Pool, solve: Callable[[xr.Dataset], xr.Dataset], random: np.random.Generator
-) -> xr.Dataset:
-    with _one_blas_thread():
-        samples, weights = pool.weighted()
-    result, failures = solve(samples), pool.failures(pool.runs)
-    problems = json.loads(result.attrs["problems"]) + failed_runs(failures, weights, result.r_value.values)
-    if not problems and len(pool.plans) > 1:
-        with _one_blas_thread():
-            problems += neglected_part(_forecast(pool, random), pool.log_cover)
-    return result.assign_attrs(problems=json.dumps(problems), failed=len(failures))
-
-
-def _solve(samples: xr.Dataset, observed: Observed, least: float, progress: bool | None) -> xr.Dataset:
-    """Trading fit moves the weights back towards the initial ones, so it can give no more than they have."""
-    result = _invert_quietly(samples, observed, progress=progress)
-    effective = effective_size(result["r_value"].values)
-    if effective >= least:
-        return result
-    if effective_size(samples["r_value"].values) >= least:
-        return _invert_quietly(samples, observed, min_effective_size=least, progress=progress)
-    problem = (
-        f"Too few samples: min_effective_size is {least:,g}, but the runs are worth {effective:,.0f}, and "
-        "giving up fit would not reach it. Raise the budget."
-    )
-    return result.assign_attrs(problems=json.dumps([*json.loads(result.attrs["problems"]), problem]))
-
-
-def _invert_quietly(samples: xr.Dataset, observed: Observed, **options: Any) -> xr.Dataset:
-    """`adapt` gives one warning, with the problems that `invert` finds and its own."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = invert(samples, observed, method="dual", **options)
-    problems = " ".join(json.loads(result.attrs["problems"]))
-    for warning in caught:
-        if str(warning.message) != problems:
-            warnings.warn(warning.message, stacklevel=5)
-    return result

@@ -5,11 +5,13 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -27,12 +29,28 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _ForgivingCache(FunctionCache):
+    """Numba's own raises if a file is damaged, or may not be read or written. A cache is never worth that."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self.flush()  # an empty index, to which the loop is added once it is compiled again
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile with Numba, caching on disk wherever some folder can be written."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+    loop = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
+        loop._cache = _ForgivingCache(function)  # what cache=True does with Numba's class
+    return loop
 
 
 class _CompilingNotice(event.Listener):

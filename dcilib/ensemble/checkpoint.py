@@ -1,16 +1,11 @@
-"""The folder of finished chunks from which a run resumes."""
+"""The folder of finished runs from which `simulate`, `adapt` and a `Study` go on."""
 
 import json
-import os
 import shutil
-import tempfile
-import time
-import zipfile
-from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -18,114 +13,95 @@ import xarray as xr
 from dcilib.core import Array
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import check_same_shapes, shapes_of
+from dcilib.ensemble.place import folder_of, notify
 from dcilib.errors import InputError
 from dcilib.files import read, write
-from dcilib.files.atomic import check_writable, replacing
+from dcilib.files.atomic import replacing
 
-# Format 1 had chunks of one length, which listed the reason for each failure and no cost. Its layout held the
-# parameters and `failed` too, and its settings the library's version.
-FORMAT_VERSION = 2
-_VERSION_KEY, _CHUNK_KEY = "dcilib_checkpoint_format", "dcilib_chunk"
-_WORTH_KEEPING = 10  # seconds of work. An error sooner than this leaves no temporary folder behind
+# In formats 1 and 2 a chunk held consecutive rows, from the one that named it. Format 1 listed the reason for
+# each failure, and no cost; its layout held the parameters and `failed` too.
+FORMAT_VERSION = 3
+_VERSION_KEY = "dcilib_checkpoint_format"
+_NOT_COMPARED = (_VERSION_KEY, "dcilib_chunk", "source")  # the last two are from earlier formats
 
-
-def check_path(path: str | os.PathLike[str] | None) -> None:
-    """Refuse a destination before any work is done for it."""
-    if path is None:
-        return
-    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".nc", ".nc4"):
-        raise InputError(f"The runs are written as netCDF, and {path} is not. End the name in .nc.")
-    check_writable(path)
+Settings = dict[str, Any]
+Arrays = dict[str, Any]
 
 
-def folder_of(path: Path) -> Path:
-    return path.with_name(f"{path.name}.partial")
-
-
-@contextmanager
-def workplace(path: str | os.PathLike[str] | None) -> Iterator[Path]:
-    """The user's path, or else a temporary one. If the work is cut short, that stays and is named."""
-    if path is not None:
-        yield Path(path).absolute()  # the model may change the working folder
-        return
-    temporary, began, keep = Path(tempfile.mkdtemp(prefix="dcilib-"), "runs.nc"), time.monotonic(), False
-    try:
-        yield temporary
-    except BaseException as error:
-        worth_it = isinstance(error, KeyboardInterrupt) or time.monotonic() - began > _WORTH_KEEPING
-        if keep := worth_it and (folder_of(temporary) / "layout.nc").exists():
-            error.add_note(
-                f"The finished runs are kept. To go on, repeat the call with path={str(temporary)!r}."
-            )
-        raise
-    finally:
-        if not keep:
-            shutil.rmtree(temporary.parent, ignore_errors=True)
-
-
-def stored_settings(path: Path) -> dict[str, Any] | None:
-    """The settings of the unfinished run for a path, if there is one."""
-    try:
-        stored = json.loads((folder_of(path) / "settings.json").read_text())
-    except (OSError, ValueError):
-        return None
-    return stored if isinstance(stored, dict) and _VERSION_KEY in stored else None
-
-
-def is_unfinished(path: Path) -> bool:
-    """Whether there is a run to resume. One without a layout has no answer in it, so nothing to keep."""
-    return stored_settings(path) is not None and (folder_of(path) / "layout.nc").exists()
+def changes(old: Settings, new: Settings, free: Collection[str] = ()) -> str:
+    """How settings differ, in words."""
+    new = json.loads(json.dumps(new, default=str))
+    return "; ".join(
+        f"{name} was {old.get(name)!r} and is now {new.get(name)!r}"
+        for name in old | new
+        if name not in (*_NOT_COMPARED, *free) and repr(old.get(name)) != repr(new.get(name))
+    )
 
 
 class Checkpoint:
     """``NAME.partial/`` holds the settings, the outputs' layout without samples, and a file for each chunk.
 
-    Each is written in one step, so a run killed at any moment leaves only whole ones.
+    Each is written in one step, so a kill leaves only whole ones. One that is damaged later is named, and
+    made again. Chunks are only ever added: where two hold the same row, the later counts.
+
+    Whoever has all the runs in memory anyway passes `memory`, and no chunk's file is then read twice.
     """
 
-    def __init__(self, path: Path, settings: dict[str, Any], chunk: int) -> None:
-        self.path, self.folder, self.chunk = path, folder_of(path), chunk
-        self._layout = self.folder / "layout.nc"
-        self.layout: xr.Dataset | None = None
-        # Of each chunk, by its first row.
-        self.lengths: dict[int, int] = {}
-        self.costs: dict[int, int] = {}
-        self.failed: dict[int, list[int]] = {}
-        settings, stored = json.loads(json.dumps(settings, default=str)), stored_settings(path)
-        if stored and is_unfinished(path):
-            self._resume(stored, settings)
-            return
-        if stored:
-            self.discard()
-        elif self.folder.is_file() or any(self.folder.glob("[!.]*")):
-            raise InputError(f"{self.folder} is in the way, and holds no run of dcilib's. Move it away.")
-        self.folder.mkdir(exist_ok=True)
-        with replacing(self.folder / "settings.json") as temporary:
-            temporary.write_text(
-                json.dumps({_VERSION_KEY: FORMAT_VERSION, **settings, _CHUNK_KEY: chunk}, indent=1)
-            )
+    def __init__(self, path: Path, memory: dict[Any, tuple[int, Chunk]] | None = None) -> None:
+        self.path, self.folder, self._memory = path, folder_of(path), memory
+        self._files: dict[Path, tuple[int, Array]] = {}  # the order of each, and its rows
+        self._outputs: list[str] = []
+        self._last_order, self._begun = 0, False
 
-    def _resume(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        version, self.chunk = old.pop(_VERSION_KEY), old.pop(_CHUNK_KEY)
+        self.settings: Settings = self._stored_settings()
+        self.layout: xr.Dataset | None = self._read(self.folder / "layout.nc", read)
+        for file in self.folder.glob("[0-9]*.npz"):
+            if found := self._read(file, self._chunk_in):
+                self._note(file, *found)
+        if self.layout is not None and self._outputs:  # that of format 1 has more
+            self.layout = self.layout.drop_vars(set(self.layout) - set(self._outputs))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """A call that ends before its first answer must not stand in the way of a corrected one."""
+        if self._begun and not self.exists:
+            self.discard()
+
+    @property
+    def exists(self) -> bool:
+        """Whether there is work to lose: an answer, or runs that the user was asked to make."""
+        return bool(self._outputs) or (self.folder / "asked.npz").exists()
+
+    def _stored_settings(self) -> Settings:
+        names = {file.name for file in self.folder.glob("[!.]*")}
+        if not names and not self.folder.is_file():
+            return {}
+        has_runs = bool(names & {"layout.nc", "round-1.npz"})
+        file = self.folder / "settings.json"
+        if has_runs and not self._read(file, lambda file: json.loads(file.read_bytes())[_VERSION_KEY]):
+            return {}  # the runs' own parameters will show whether they are this call's
+        try:
+            settings = json.loads(file.read_bytes())
+            version = settings[_VERSION_KEY]
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(
+                f"{self.folder} is in the way, and holds no run of dcilib's. Move it away."
+            ) from None
         if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"A later dcilib wrote {self.folder}, in format {version}. Upgrade to resume it."
             )
-        # "source" names the library's version, which may change.
-        changed = [
-            name for name in old | new if name != "source" and repr(old.get(name)) != repr(new.get(name))
-        ]
-        if changed:
-            changes = (f"{name} was {old.get(name)!r} and is now {new.get(name)!r}" for name in changed)
-            raise self.refusal("; ".join(changes))
-        self.layout = read(self._layout)
-        if version == 1:
-            self.layout = self.layout.drop_vars([old["label"][0], "failed"])
-        for file in self.folder.glob("[0-9]*.npz"):
-            try:
-                self._note(int(file.stem), self.load(int(file.stem)))
-            except (zipfile.BadZipFile, EOFError, ValueError):  # cut short, as by a copy that was interrupted
-                file.unlink()
+        return settings
+
+    def claim(self, settings: Settings, free: Collection[str] = ()) -> None:
+        """Take the folder for a call with these settings, of which only the `free` ones may have changed."""
+        if self.exists and self.settings and (changed := changes(self.settings, settings, free)):
+            raise self.refusal(changed)
+        if not self.exists:
+            self._files, self.layout = {}, None
+        self.settings = {_VERSION_KEY: FORMAT_VERSION, **settings}
 
     def refusal(self, cause: str) -> InputError:
         """The error for a run that must not be resumed."""
@@ -134,77 +110,126 @@ class Checkpoint:
             "Go back to its settings, choose another output, or delete that folder to start anew."
         )
 
-    def gaps(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """The spans of rows between start and stop that no chunk holds."""
-        gaps = []
-        for at in [*sorted(at for at in self.lengths if at < stop), stop]:
-            if at > start:
-                gaps.append((start, at))
-            start = max(start, at + self.lengths.get(at, 0))
-        return gaps
+    def begin(self, chunks: Iterable[Chunk] = (), arrays: Mapping[str, Arrays] | None = None) -> None:
+        """Make ready to save. A new folder starts with the given contents, and appears in one step."""
+        if self._begun:
+            return
+        if self.exists:
+            self._save_settings()
+        else:
+            self.discard()
+            self.folder = self._aside()
+            self.folder.mkdir()
+            try:
+                self._save_settings()
+                for name, contents in (arrays or {}).items():
+                    self.save_arrays(name, contents)
+                for chunk in filter(len, chunks):
+                    self.save(chunk)
+                self.folder.rename(folder_of(self.path))
+            finally:
+                shutil.rmtree(self.folder, ignore_errors=True)
+                self.folder = folder_of(self.path)
+            self._files = {self.folder / file.name: facts for file, facts in self._files.items()}
+        self._begun = True
 
-    def finder(self) -> Callable[[int], int]:
-        """A function from a row to the start of its chunk."""
-        starts = sorted(self.lengths)
-        return lambda row: starts[bisect_right(starts, row) - 1]
+    def missing(self, size: int) -> Array:
+        """The rows below `size` that have not been run."""
+        lacking = np.ones(size, bool)
+        for _, rows in self._files.values():
+            lacking[rows[rows < size]] = False
+        return np.flatnonzero(lacking)
 
-    def failed_rows(self) -> list[int]:
-        return sorted(start + row for start, rows in self.failed.items() for row in rows)
+    def chunks(self, low: float = 0, high: float = np.inf) -> Iterable[Chunk]:
+        """Those that reach into a range of rows, the earliest first."""
+        near = [file for file, (_, rows) in self._files.items() if rows[0] < high and rows[-1] >= low]
+        return (self._chunk_in(file)[1] for file in sorted(near, key=lambda file: self._files[file][0]))
 
-    def row(self, row: int) -> Chunk:
-        """One finished run."""
-        start = self.finder()(row)
-        chunk, own = self.load(start), slice(row - start, row - start + 1)
-        return Chunk(chunk.parameters[own], {name: values[own] for name, values in chunk.outputs.items()})
+    def load(self, rows: Array) -> Chunk:
+        return Chunk.joined([chunk.only(rows) for chunk in self.chunks(rows[0], rows[-1] + 1)])
 
-    def save(self, start: int, chunk: Chunk) -> None:
+    def save(self, chunk: Chunk) -> None:
         if chunk.layout is not None and self.layout is None:
             self.save_layout(chunk.layout)
         if chunk.outputs and self.layout is not None:
             known = {name: self.layout.variables[name] for name in self.layout}  # indexing it would be slow
             check_same_shapes(shapes_of(known), shapes_of(chunk.outputs))
-        index = {"outputs": list(chunk.outputs), "errors": chunk.errors, "cost": chunk.cost}
+        order, name = self._last_order + 1, str(chunk.rows[0])
+        if (self.folder / f"{name}.npz").exists():
+            name += f".{order}"
+        index = {"outputs": list(chunk.outputs), "errors": chunk.errors, "waste": chunk.waste, "order": order}
         arrays = {f"arr_{k}": values for k, values in enumerate([*chunk.outputs.values(), chunk.parameters])}
-        self.save_arrays(str(start), arrays | {"index": np.array(json.dumps(index))})
-        self._note(start, chunk)
+        self.save_arrays(name, arrays | {"rows": chunk.rows, "index": json.dumps(index)})
+        self._note(self.folder / f"{name}.npz", order, chunk)
 
     def save_layout(self, layout: xr.Dataset) -> None:
-        write(layout, self._layout)
-        self.layout = read(self._layout)  # as a resumed run would see it
+        write(layout, self.folder / "layout.nc")
+        self.layout = read(self.folder / "layout.nc")  # as a resumed run would see it
 
-    def load(self, start: int) -> Chunk:
-        arrays = self.load_arrays(str(start))
-        index = json.loads(arrays.pop("index").item())
-        values = [arrays[f"arr_{k}"] for k in range(len(arrays))]
-        if "reasons" in index:  # format 1
-            errors = zip(np.flatnonzero(values.pop()).tolist(), index["reasons"], strict=True)
-            index = {"outputs": index["names"][:-2], "errors": dict(errors), "cost": len(values[-1])}
-        outputs = dict(zip(index["outputs"], values[:-1], strict=True))
-        return Chunk(
-            values[-1], outputs, {int(row): why for row, why in index["errors"].items()}, index["cost"]
-        )
-
-    def save_arrays(self, name: str, arrays: dict[str, Any]) -> None:
+    def save_arrays(self, name: str, arrays: Arrays) -> None:
         with replacing(self.folder / f"{name}.npz") as temporary, temporary.open("wb") as file:
             np.savez(file, **arrays)
 
-    def load_arrays(self, name: str) -> dict[str, Array]:
-        """What was saved under a name: nothing, if there is no such file."""
-        if not (self.folder / f"{name}.npz").exists():
-            return {}
-        with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as arrays:
-            return dict(arrays)
-
-    def _note(self, start: int, chunk: Chunk) -> None:
-        self.lengths[start], self.costs[start], self.failed[start] = (
-            len(chunk),
-            chunk.cost,
-            list(chunk.failures()),
-        )
+    def load_arrays(self, name: str) -> Arrays | None:
+        return self._read(self.folder / f"{name}.npz", _arrays_in) if self.exists else None
 
     def discard(self) -> None:
-        """Delete the folder, the settings last: what a kill leaves of it is still known for ours."""
-        self._layout.unlink(missing_ok=True)
-        for file in self.folder.glob("*.npz"):
-            file.unlink()
-        shutil.rmtree(self.folder)
+        """Delete the folder. It is renamed first, so that a kill does not leave half of it in place."""
+        if self.folder.exists():
+            shutil.rmtree(self.folder.rename(self._aside()), ignore_errors=True)
+        self._outputs, self._begun = [], False
+
+    def _aside(self) -> Path:
+        return self.path.with_name(f".{uuid.uuid4().hex}.partial")
+
+    def _save_settings(self) -> None:
+        with replacing(self.folder / "settings.json") as temporary:
+            temporary.write_text(json.dumps(self.settings, indent=1, default=str))
+
+    def _note(self, file: Path, order: int, chunk: Chunk) -> None:
+        self._files[file], self._last_order = (order, chunk.rows), max(self._last_order, order)
+        self._outputs = self._outputs or list(chunk.outputs)
+
+    def _read(self, file: Path, reader: Callable[[Path], Any]) -> Any:
+        """What a file holds, or None if it is missing or damaged."""
+        if not file.exists():
+            return None
+        file.open("rb").close()  # a file that may not be opened is not damaged
+        try:
+            return reader(file)
+        except MemoryError:
+            raise
+        except Exception:  # each format has many ways to fail
+            notify(f"{file} is damaged. It is set aside, and what it held will be made again.")
+            file.replace(file.with_name(f"{file.name}.damaged"))
+            return None
+
+    def _chunk_in(self, file: Path) -> tuple[int, Chunk]:
+        if self._memory is None:
+            return _decoded(file)
+        key = (file.name, (facts := file.stat()).st_mtime_ns, facts.st_size)
+        if key not in self._memory:
+            self._memory[key] = _decoded(file)
+        return self._memory[key]
+
+
+def _arrays_in(file: Path) -> Arrays:
+    with file.open("rb") as opened, np.load(opened) as arrays:
+        return dict(arrays)
+
+
+def _decoded(file: Path) -> tuple[int, Chunk]:
+    """A chunk of any format, after its place in the order of saving."""
+    arrays = _arrays_in(file)
+    index, rows = json.loads(arrays.pop("index").item()), arrays.pop("rows", None)
+    values = [arrays[f"arr_{k}"] for k in range(len(arrays))]
+    if "reasons" in index:  # format 1
+        errors = zip(np.flatnonzero(values.pop()).tolist(), index["reasons"], strict=True)
+        index = {"outputs": index["names"][:-2], "errors": dict(errors), "cost": len(values[-1])}
+    if rows is None:  # formats 1 and 2
+        rows = int(file.stem) + np.arange(len(values[-1]))
+        index["errors"] = {rows[int(at)]: why for at, why in index["errors"].items()}
+        index |= {"waste": index["cost"] - len(rows), "order": 0}
+    outputs = dict(zip(index["outputs"], values[:-1], strict=True))
+    reasons = {int(row): why for row, why in index["errors"].items()}
+    return index["order"], Chunk(rows, values[-1], outputs, reasons, index["waste"])

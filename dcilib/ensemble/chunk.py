@@ -12,45 +12,56 @@ from dcilib.ensemble.model import Outputs, check_same_shapes, shapes_of
 
 @dataclass
 class Chunk:
-    """Rows of parameters with their outputs. There are no outputs until some row has given an answer."""
+    """Runs, known by their `rows` in the whole set. There are no outputs until one has given an answer."""
 
+    rows: Array  # rising
     parameters: Array
     outputs: Outputs = field(default_factory=dict)
     errors: dict[int, str] = field(default_factory=dict)  # why the model gave no answer for a row
-    cost: int = 0  # rows handed to the model: more than there are, if some were tried twice
+    waste: int = 0  # rows of calls that raised, which the model was then given a second time
     layout: xr.Dataset | None = None  # of a fresh answer; a checkpoint keeps just one for all its chunks
 
     @classmethod
     def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
-        """One chunk after another."""
-        whole, at = cls(np.vstack([chunk.parameters for chunk in chunks])), 0
+        """All the runs. Of two for one row, the later counts."""
+        rows = np.unique(np.concatenate([chunk.rows for chunk in chunks]))
+        whole = cls(rows, np.empty((len(rows), chunks[0].parameters.shape[1])))
         for chunk in chunks:
-            whole.take_in(at + np.arange(len(chunk)), chunk)
-            whole.cost, at = whole.cost + chunk.cost, at + len(chunk)
+            whole._take_in(chunk)
         return whole
 
+    def _take_in(self, other: "Chunk") -> None:
+        at, shapes = self.rows.searchsorted(other.rows), shapes_of(other.outputs)
+        self.parameters[at], self.waste = other.parameters, self.waste + other.waste
+        for row in other.rows.tolist() if self.errors else ():
+            self.errors.pop(row, None)
+        self.errors |= other.errors
+        self.layout = other.layout if self.layout is None else self.layout
+        if shapes:
+            self.outputs = self.outputs or {key: np.full((len(self), *shapes[key]), np.nan) for key in shapes}
+            check_same_shapes(shapes_of(self.outputs), shapes)
+        for name, values in self.outputs.items():
+            values[at] = other.outputs.get(name, np.nan)
+
     def __len__(self) -> int:
-        return len(self.parameters)
+        return len(self.rows)
+
+    def only(self, rows: Array | Sequence[int]) -> "Chunk":
+        """The runs that are among these rows."""
+        kept = np.isin(self.rows, rows)
+        outputs = {name: values[kept] for name, values in self.outputs.items()}
+        errors = {row: self.errors[row] for row in self.errors.keys() & self.rows[kept].tolist()}
+        return Chunk(self.rows[kept], self.parameters[kept], outputs, errors, layout=self.layout)
+
+    def numbers(self) -> Array:
+        """How many finite values each run gave."""
+        counts = (np.isfinite(each).sum(axis=tuple(range(1, each.ndim))) for each in self.outputs.values())
+        return sum(counts, np.zeros(len(self), int))
 
     def failures(self) -> dict[int, str]:
         """Why each failed row failed: by an error, or by an output that is not finite."""
         failures = dict(self.errors)
         for name, values in self.outputs.items():
-            for row in np.flatnonzero(~np.isfinite(values).reshape(len(self), -1).all(axis=1)).tolist():
+            for row in self.rows[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))].tolist():
                 failures.setdefault(row, f"{name} is NaN or infinite")
         return dict(sorted(failures.items()))
-
-    def take_in(self, rows: Array, other: "Chunk") -> None:
-        """Put the runs of another chunk in the place of some rows."""
-        for row in self.errors.keys() & set(rows.tolist()):
-            del self.errors[row]
-        self.errors |= {int(rows[row]): reason for row, reason in other.errors.items()}
-        if not other.outputs:
-            return
-        shapes = shapes_of(other.outputs)
-        self.outputs = self.outputs or {name: np.full((len(self), *shapes[name]), np.nan) for name in shapes}
-        check_same_shapes(shapes_of(self.outputs), shapes)
-        for name, values in other.outputs.items():
-            self.outputs[name][rows] = values
-        if self.layout is None:
-            self.layout = other.layout

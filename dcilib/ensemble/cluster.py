@@ -1,25 +1,34 @@
-"""Call a model on an existing Dask cluster."""
+"""Call a model on an existing Dask cluster, whose scheduler decides which worker gets which task."""
 
-import threading
+import math
+import pickle
 import time
 import uuid
-from collections.abc import Callable
-from concurrent.futures import CancelledError
+import warnings
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
-from tqdm import tqdm
+import cloudpickle
 
+from dcilib.ensemble import shipped
+from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import Model
-from dcilib.ensemble.workers import RemoteWorkers, RunError, remote_call
+from dcilib.ensemble.place import notify
+from dcilib.ensemble.remote import RemoteWorkers
+from dcilib.ensemble.workers import DeathError, Reader
 from dcilib.errors import InputError
 
 CONNECT_SECONDS = 10
 RETURN_SECONDS = 60  # how long to wait for a worker after the last one has gone
-_POLL_SECONDS = 2
+_POLL_SECONDS = 1
+_FEWEST_TASKS = 128  # in the scheduler's hands. It gives them to late workers, and sizes a cluster by them
+_RUN_ONCE = pickle.loads(cloudpickle.dumps(shipped.run_once))  # a copy, which Dask cannot send by its name
 
 
 class Cluster(RemoteWorkers):
-    """A call whose worker dies is made once more, since the machine may be at fault. Then it fails."""
+    """A run whose worker dies is tried once more, since the machine may be at fault. Then it fails."""
+
+    second_chance = True
 
     def __init__(self, model: Model, address: str) -> None:
         super().__init__(model, 0)
@@ -34,96 +43,57 @@ class Cluster(RemoteWorkers):
                 f"No Dask scheduler answers at {address!r} ({error}). Give the address that `dask scheduler` "
                 "prints, such as tcp://127.0.0.1:8786."
             ) from error
-        self._address = address
-        self._model = self._client.submit(bytes, self.packed, pure=False)  # sent once, not with every call
-        self._running, self._turn, self._quiet = 0, threading.Lock(), threading.Condition()
-        self._last_seen: float | None = None
+        self._closing.callback(self._client.close)
+        self._address, self._executor = address, self._client.get_executor(pure=False)
+        with warnings.catch_warnings(action="ignore"):  # Dask would warn of a large model
+            self._sent = self._client.submit(bytes, self._packed, pure=False)
+        self._polled, self._last_seen = -math.inf, math.inf
         if not self._threads():
-            tqdm.write(f"Waiting for a worker to join the Dask scheduler at {address}.")
+            notify(f"Waiting for a worker to join the Dask scheduler at {address}.")
 
-    def capacity(self) -> int:
-        return max(1, sum(self._threads()))
+    def width(self, isolated: bool = False) -> int:
+        threads = self._threads() or [1]
+        if isolated:  # a crash takes the worker's other threads with it
+            return len(threads) if max(threads) == 1 else 1
+        return sum(threads) * max(2, math.ceil(_FEWEST_TASKS / sum(threads)))
 
-    def call(self, argument: Any) -> Any:
-        reply = self._beside_others(argument)
-        if reply is None and max(self._threads(), default=2) > 1:
-            reply = self._alone(argument)  # the crash may have been that of another thread's call
-        elif reply is None:
-            reply = self._beside_others(argument)
-        if reply is None:
-            raise RunError("its Dask worker died")
-        return self.unpack(reply)
-
-    def close(self) -> None:
-        self._client.close()
-
-    def _beside_others(self, argument: Any) -> Any:
-        with self._turn, self._quiet:
-            self._running += 1
-        try:
-            return self._submit(argument)
-        finally:
-            with self._quiet:
-                self._running -= 1
-                self._quiet.notify_all()
-
-    def _alone(self, argument: Any) -> Any:
-        with self._turn:
-            with self._quiet:
-                self._quiet.wait_for(lambda: not self._running)
-            return self._submit(argument)
-
-    def _submit(self, argument: Any) -> Any:
-        """The worker's reply, or None if it died."""
-        import distributed
-
+    def submit(self, arguments: list[Any], read: Reader) -> Future:
         key = f"dcilib-{uuid.uuid4().hex}"
         try:
-            future = self._client.submit(_only_once(), remote_call(), self._model, argument, key, key=key)
-            finished = threading.Event()
-            future.add_done_callback(lambda _: finished.set())
-            while not finished.wait(_POLL_SECONDS):
-                self._threads()
-            return future.result()
+            return self._executor.submit(_RUN_ONCE, key, self._token, self._sent, arguments, key=key)
+        except Exception as error:  # of a bare kind, from a client that has closed
+            raise self._lost() from error
+
+    def result(self, future: Future, read: Reader) -> list[Chunk]:
+        import distributed
+
+        try:
+            outcome = future.result()
         except distributed.KilledWorker:
-            return None
+            outcome = None
         except (CancelledError, distributed.comm.CommClosedError) as error:
             raise self._lost() from error
+        if outcome is None:
+            raise DeathError("its Dask worker died")
+        return self._unpack(outcome, read)
 
     def _threads(self) -> list[int]:
         """How many each worker has."""
+        if time.monotonic() - self._polled < _POLL_SECONDS:
+            return self._counts
         try:
-            threads = list(self._client.nthreads().values())
+            self._counts: list[int] = list(self._client.nthreads().values())
         except (OSError, AttributeError, RuntimeError) as error:  # a closed client has no scheduler
             raise self._lost() from error
-        if threads:
-            self._last_seen = time.monotonic()
-        elif self._last_seen and time.monotonic() - self._last_seen > RETURN_SECONDS:
+        paused, self._polled = time.monotonic() - self._polled > RETURN_SECONDS / 10, time.monotonic()
+        if self._counts or paused:  # a cluster may shrink to nothing while a round is planned
+            self._last_seen = self._polled if self._counts else math.inf
+        elif self._polled - self._last_seen > RETURN_SECONDS:
             raise ConnectionError(
                 f"Every Dask worker at {self._address} has died, and none came back. Start them with a "
                 "nanny, which restarts a worker after a crash, and run again."
             )
-        return threads
+        return self._counts
 
     def _lost(self) -> ConnectionError:
         return ConnectionError(f"Lost the Dask scheduler at {self._address}. Restart it and run again.")
-
-
-def _only_once() -> Callable[..., Any]:
-    """Dask hands the task of a dead worker to the next, which a crash would kill too. This one declines.
-
-    Nested, for the reason that `remote_call` gives.
-    """
-
-    def call_once(call: Callable[[bytes, Any], Any], packed: bytes, argument: Any, key: str) -> Any:
-        import distributed
-
-        started = distributed.Event(key, client=distributed.get_client())
-        if started.is_set():
-            return None
-        started.set()
-        reply = call(packed, argument)
-        started.clear()
-        return reply
-
-    return call_once

@@ -31,16 +31,18 @@ class Draws:
         else:
             raise InputError(f"size is {size!r}, but initial has {len(self.given)} rows. Leave size out.")
 
-    def rows(self, start: int, stop: int) -> NDArray[np.float64]:
-        """Rows from start up to stop."""
+    def rows(self, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The parameters of rising rows."""
         if self.given is not None:
-            return np.array(self.given[start:stop], dtype=float)
-        blocks = [self._block(block) for block in range(start // BLOCK, (stop - 1) // BLOCK + 1)]
-        return np.concatenate(blocks)[start % BLOCK :][: stop - start]
+            return self.given[rows].astype(float)
+        blocks, places = np.divmod(rows, BLOCK)
+        return np.vstack(
+            [self._block(block)[places[blocks == block]] for block in np.unique(blocks).tolist()]
+        )
 
     def fingerprint(self) -> str:
         """Tells one distribution or table from another, but not one processor's rounding from another's."""
-        rows = self.rows(0, 16).astype(np.float32) if self.given is None else self.given
+        rows = self.rows(np.arange(16)).astype(np.float32) if self.given is None else self.given
         return hashlib.sha256(np.ascontiguousarray(rows).data).hexdigest()[:16]
 
     def _draw_block(self, block: int) -> NDArray[np.float64]:

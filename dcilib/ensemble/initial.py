@@ -24,7 +24,7 @@ class Initial:
     def __init__(self, initial: Any) -> None:
         self.names = names_of(initial)
         marginals = list(initial.values()) if self.names else initial
-        self._inverses = []
+        self._marginals, self._inverses = marginals, []
         if isinstance(marginals, list | tuple) and marginals:
             self.dimension = len(marginals)
             keys: Any = self.names or range(len(marginals))
@@ -52,6 +52,21 @@ class Initial:
                 if rows.any():
                     parameters[rows, k] = inverse(tail[rows, k])
         return parameters
+
+    def to_normal(self, parameters: Array, random: np.random.Generator) -> Array:
+        """Undo `from_normal`. Where many points give the same parameters, one of them is drawn."""
+        if not self._inverses:
+            scale = np.sqrt((self._root**2).sum(axis=0)).clip(1e-300)
+            inverse = np.linalg.pinv(self._root / scale, rcond=1e-6)
+            free = random.standard_normal(parameters.shape)
+            return free + (parameters - self.from_normal(free)) / scale @ inverse
+        normal = np.empty_like(parameters)
+        for k, (values, marginal) in enumerate(zip(parameters.T, self._marginals, strict=True)):
+            within = random.random(len(values)) * getattr(marginal, "pmf", np.zeros_like)(values)
+            below = marginal.cdf(values) - within
+            above = (getattr(marginal, "sf", None) or marginal.ccdf)(values) + within
+            normal[:, k] = np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-16))
+        return normal
 
 
 def names_of(initial: Any) -> tuple[str, ...] | None:

@@ -1,55 +1,62 @@
 """Whether stored runs came from this model. Functions cannot be compared, but their answers can."""
 
-import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from dcilib.core import Array
 from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import agree, shapes_of
 from dcilib.ensemble.runner import Runner
+from dcilib.ensemble.shipped import generators
 from dcilib.ensemble.stored import Naming
 from dcilib.errors import InputError, TrustWarning
 
 _FAR = 10  # times a random model's own scatter. Chance goes so far on one sample in 16, on three in 4,000
 
 
-def check_same_model(runner: Runner, checkpoint: Checkpoint) -> None:
+def check_same_model(runner: Runner, checkpoint: Checkpoint, chunks: Iterable[Chunk]) -> None:
     """Refuse to resume if the model's answer for a finished sample has changed."""
-    row = _answered_row(checkpoint)
-    if row is None:
+    chunk = next((chunk for chunk in chunks if chunk.numbers().any()), None)
+    if chunk is None:
         return
-    stored = checkpoint.row(row)
+    row = chunk.rows[chunk.numbers().argmax()]  # an output may be NaN in every run, so none may be whole
+    stored, before = chunk.only([row]), generators()
     now, again = _run_again(runner, stored)
-    if again is None:
-        return
-    if now.errors and again.errors:
+    has_drawn = not before.keys() <= generators().keys()
+    if again is None and has_drawn and not agree(runner.again(stored).outputs, now.outputs):
+        message = (
+            "The model is random, and its generator has started again from its seed, so the runs still to "
+            "come will repeat the noise of the finished ones. Stop, leave its seed out, and resume."
+        )
+        warnings.warn(message, TrustWarning, stacklevel=5)
+    if again is not None and now.errors and again.errors:
         raise InputError(
             f"Cannot resume the run in {checkpoint.folder} yet: the model now fails on sample {row}, which "
-            f"it had finished, with {again.errors[0]!r}. Mend that and repeat the call. No run is lost."
+            f"it had finished, with {again.errors[row]!r}. Mend that and repeat the call. No run is lost."
         )
-    if agree(now.outputs, again.outputs):  # a random model never agrees, even with itself
+    if again is not None and agree(now.outputs, again.outputs):  # a random model never agrees with itself
         raise checkpoint.refusal(f"the model now gives another answer for sample {row}")
+    if checkpoint.layout is None and runner.layout is not None:  # its file was damaged
+        checkpoint.save_layout(runner.layout)
 
 
 def made_by(
-    runner: Runner, samples: xr.Dataset, naming: Naming, outputs: Sequence[str], good: Array, path: Path
+    runner: Runner, samples: xr.Dataset, naming: Naming, own: Sequence[str], good: Array, path: Path
 ) -> bool:
     """Whether a finished file's runs may stand for this model's, judged on three of the `good` rows.
 
     They are the first, and those at an output's extremes, where a change to a model most often shows.
     """
-    last = samples.variables[outputs[0]]
-    values = np.nan_to_num(last[(slice(None), *[-1] * (last.ndim - 1))].values[good])
+    output = samples.variables[next(iter(naming.to_chunk(samples, good[:1], own).outputs))]
+    values = np.nan_to_num(output[(slice(None), *[-1] * (output.ndim - 1))].values[good])
     random = False
     for row in dict.fromkeys(good[[0, values.argmin(), values.argmax()]].tolist()):
-        stored = naming.to_chunk(samples.isel(sample=[row]), outputs)
+        stored = naming.to_chunk(samples, np.array([row]), own)
         now, again = _run_again(runner, stored)
         if again is None:
             continue
@@ -68,27 +75,11 @@ def made_by(
     return not random and _same_labels(runner.layout, samples)
 
 
-def tell(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
-
-
-def _answered_row(checkpoint: Checkpoint) -> int | None:
-    """A row that succeeded or, since an output may be NaN in every run, at least one with some number."""
-    for start in sorted(checkpoint.lengths):
-        chunk = checkpoint.load(start)
-        numbers = sum(
-            np.isfinite(values).reshape(len(chunk), -1).sum(axis=1) for values in chunk.outputs.values()
-        )
-        if np.any(numbers):
-            return start + int(np.argmax(numbers))
-    return None
-
-
 def _run_again(runner: Runner, stored: Chunk) -> tuple[Chunk, Chunk | None]:
     """The model's answer now and, only if it differs from the stored one, a second answer."""
     runner.shapes = runner.shapes or shapes_of(stored.outputs)
-    now = runner.evaluate(stored.parameters)
-    return now, None if agree(now.outputs, stored.outputs) else runner.evaluate(stored.parameters)
+    now = runner.again(stored)
+    return now, None if agree(now.outputs, stored.outputs) else runner.again(stored)
 
 
 def _is_far(stored: Chunk, now: Chunk, again: Chunk) -> bool:

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ import xarray as xr
 from tqdm import tqdm
 
 from dcilib import __version__
+from dcilib.core import Array
 from dcilib.ensemble import probe, stored
-from dcilib.ensemble.checkpoint import Checkpoint, check_path, is_unfinished, workplace
+from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
-from dcilib.ensemble.draws import BLOCK, Draws
+from dcilib.ensemble.draws import Draws
 from dcilib.ensemble.model import ONE_AT_A_TIME, Model
+from dcilib.ensemble.place import notify, workplace
 from dcilib.ensemble.runner import Runner
 from dcilib.errors import InputError, TrustWarning
 from dcilib.files import read
@@ -60,19 +62,21 @@ def simulate(
         A netCDF file to write, with only a few chunks in memory at a time. Finished chunks wait in
         ``path.partial/``, and the same call resumes from there after a kill. It refuses if the draws, the
         ``attrs`` or the model's answer on one finished sample have changed. A finished file is returned as it
-        is if those are the same, on three samples, and replaced if they are not.
+        is if those are the same, on three samples, and replaced if they are not; a larger `size` adds to it.
+        A second job on the same path is refused.
     vectorized
         False for a model that takes one sample, as a (p,) array or a dict of numbers, and returns a mapping
         of names to numbers or arrays.
     processes
-        Run the model in so many other processes of this machine. A run that crashes one fails alone.
+        Run the model in so many other processes of this machine. A run that crashes one fails alone. Each
+        has its own copy of the model, in which the generators of NumPy and of `random` get new seeds.
     scheduler
         The address of a Dask scheduler. Its workers need whatever the model imports.
     threads
         Run the model in so many threads of this process. It must be thread-safe.
     chunk
-        Samples that are run and saved together. By default a hundredth of them, at most 1,000, and for a
-        model that is not vectorized at most a second's work.
+        Samples that are run and saved together. By default a hundredth of them, at most 1,000, few enough
+        to keep every worker busy, and for a model that is not vectorized at most a second's work.
     retry
         Whether a repeated call with a `path` runs the failed samples again. By default it tries three of
         them, and all if one of those now succeeds, as it would after an outage.
@@ -94,6 +98,7 @@ def simulate(
     TrustWarning
         If the model raised, or returned NaN, infinity or masked values, on some samples. These stay in the
         set, marked ``failed``, and the attributes ``failed_samples`` and ``failure_reasons`` count them.
+        If a run gave no number at all, ``sample_problems`` says so, and `invert` calls no result sound.
 
     Examples
     --------
@@ -110,24 +115,11 @@ def simulate(
     draws = Draws(initial, size, seed)
     if "failed" in (draws.names or ()):
         raise InputError("initial names a parameter 'failed', which is taken. Rename it.")
-    runner = Runner(
-        model,
-        draws.names,
-        draws.size,
-        vectorized=vectorized,
-        threads=threads,
-        processes=processes,
-        scheduler=scheduler,
-        chunk=chunk,
-        retry=retry,
-    )
-    check_path(path)
+    runner = Runner(model, draws.names, draws.size, vectorized, threads, processes, scheduler, chunk, retry)
     seeded = {"seed": str(seed) if seed >= 2**63 else seed} if draws.given is None else {}
-    with runner.started(), workplace(path) as place:
-        ensemble = _Ensemble(
-            runner, draws, stored.Naming(draws.names, label), seeded | checked_attrs(attrs), place
-        )
-        ensemble.complete(progress)
+    naming, attrs = stored.Naming(draws.names, label), seeded | checked_attrs(attrs)
+    with workplace(path) as place, runner, Checkpoint(place) as checkpoint:
+        _Ensemble(runner, draws, naming, attrs, checkpoint).complete(progress)
         samples = stored.open_lazily(place) if path else read(place)
 
     if samples.attrs["failed_samples"]:
@@ -147,10 +139,6 @@ def checked_attrs(attrs: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(attrs or {})
 
 
-def _succeeded(chunk: Chunk) -> bool:
-    return not chunk.failures()
-
-
 @dataclass
 class _Ensemble:
     """One call of `simulate`."""
@@ -159,97 +147,92 @@ class _Ensemble:
     draws: Draws
     naming: stored.Naming
     attrs: dict[str, Any]
-    path: Path
+    checkpoint: Checkpoint
 
     def complete(self, progress: bool | None) -> None:
         """Make the file hold every run, doing only those that neither it nor a checkpoint has."""
-        runner = self.runner
-        if is_unfinished(self.path):
-            checkpoint = self._checkpoint()
-            probe.check_same_model(runner, checkpoint)
-            failed = checkpoint.failed_rows()
-            retrying = runner.should_retry(failed, lambda row: checkpoint.row(row).parameters, _succeeded)
-        elif (finished := self._finished()) is None:
-            checkpoint, retrying = self._checkpoint(), False
-        else:
+        runner, draws, checkpoint = self.runner, self.draws, self.checkpoint
+        settings = {**self.attrs, "size": draws.size, "the draws' checksum": draws.fingerprint()}
+        checkpoint.claim(settings | ({"names": draws.names} if draws.names else {"label": self.naming.label}))
+        if checkpoint.exists:
+            self._resume()
+        elif (finished := stored.open_if_readable(checkpoint.path)) is not None:
             with finished:
-                failed = np.flatnonzero(finished["failed"]).tolist()
-                retrying = runner.should_retry(failed, lambda row: self.draws.rows(row, row + 1), _succeeded)
-                if not retrying:
-                    probe.tell(f"{self.path} already holds these runs. Delete it to run them anew.")
+                if self._has_all(finished):
+                    notify(f"{checkpoint.path} already holds these runs. Delete it to run them anew.")
                     return
-                checkpoint = self._checkpoint()
-                stored.split(finished, self.naming, checkpoint)
-        if retrying:
-            runner.retry(checkpoint, failed)
-        self._fill(checkpoint, progress)
-        stored.join(checkpoint, self.naming, {"source": f"dcilib {__version__} simulate", **self.attrs})
+        checkpoint.begin()
+        missing = checkpoint.missing(draws.size)
+        hidden, done = None if progress is None else not progress, draws.size - len(missing)
+        with tqdm(total=draws.size, initial=done, unit=" samples", disable=hidden) as bar:
+            succeeded = any(len(chunk.failures()) < len(chunk) for chunk in checkpoint.chunks())
+            for chunk in runner.run(missing, draws.rows):
+                done += len(chunk)
+                succeeded = succeeded or self._first_success(chunk, done)
+                checkpoint.save(chunk)
+                bar.update(len(chunk))
+        source = {"source": f"dcilib {__version__} simulate"}
+        stored.join(checkpoint, self.naming, draws.size, source | self.attrs)
         checkpoint.discard()
 
-    def _checkpoint(self) -> Checkpoint:
-        settings = {**self.attrs, "size": self.draws.size, "the draws' checksum": self.draws.fingerprint()}
-        settings |= {"names": self.draws.names} if self.draws.names else {"label": self.naming.label}
-        return Checkpoint(self.path, settings, self.runner.chunk)
+    def _resume(self) -> None:
+        failed: set[int] = set()
+        for chunk in self.checkpoint.chunks():
+            if chunk.rows[-1] >= self.draws.size or not self._was_drawn(chunk.rows, chunk.parameters):
+                raise self.checkpoint.refusal("its runs have other parameters than this call draws")
+            failed = failed.difference(chunk.rows.tolist()).union(chunk.failures())
+        from_the_start = chain(self.checkpoint.chunks(0, 1), self.checkpoint.chunks())
+        probe.check_same_model(self.runner, self.checkpoint, from_the_start)
+        self.checkpoint.begin()
+        for chunk in self.runner.retried(np.array(sorted(failed), int), self.draws.rows, Chunk.failures):
+            self.checkpoint.save(chunk)
 
-    def _finished(self) -> xr.Dataset | None:
-        """The file at the path, if this same call wrote it."""
-        samples = stored.open_if_readable(self.path)
-        if samples is None:
-            return None
-        same = False
-        try:
-            if self._has_same_settings(samples):
-                outputs = [str(name) for name in samples if name not in (*self.naming.variables, "failed")]
-                good = np.flatnonzero(~samples["failed"].values)
-                same = probe.made_by(self.runner, samples, self.naming, outputs, good, self.path)
-        finally:
-            if not same:
-                samples.close()
-        return samples if same else None
+    def _has_all(self, samples: xr.Dataset) -> bool:
+        """Whether a finished file has every run. If it has only some, they start the checkpoint."""
+        if not self._has_same_settings(samples):
+            return False
+        failed, size = samples["failed"].values, samples.sizes["sample"]
+        good, path = np.flatnonzero(~failed), self.checkpoint.path
+        if not probe.made_by(self.runner, samples, self.naming, ["failed"], good, path):
+            return False
+        kept = (self.naming.to_chunk(samples, rows, ["failed"]) for rows in stored.blocks(size, samples))
+        for chunk in self.runner.retried(np.flatnonzero(failed), self.draws.rows, Chunk.failures):
+            self.checkpoint.begin(kept)
+            self.checkpoint.save(chunk)
+        if size < self.draws.size:
+            self.checkpoint.begin(kept)
+        return not self.checkpoint.exists
 
     def _has_same_settings(self, samples: xr.Dataset) -> bool:
-        size, wanted = self.draws.size, {*self.naming.variables, "failed"}
-        if (
-            samples.sizes.get("sample") != size
-            or not wanted < set(samples)
-            or "failed_samples" not in samples.attrs
-        ):
-            return False
-        if "r_value" in samples or not (self.draws.names or self.naming.label[1] in samples.dims):
-            return False
-        if not all(_same_attribute(samples.attrs.get(name), value) for name, value in self.attrs.items()):
-            return False
-        for start in range(0, size, BLOCK):
-            rows = self.naming.to_rows(samples.isel(sample=slice(start, start + BLOCK)))
-            drawn = self.draws.rows(start, min(start + BLOCK, size))
-            if rows.shape != drawn.shape or not np.allclose(rows, drawn, rtol=1e-10, atol=0):
-                return False
-        return True
+        size, wanted = samples.sizes.get("sample", 0), {*self.naming.variables, "failed"}
+        return (
+            0 < size <= self.draws.size
+            and wanted < set(samples)
+            and "failed_samples" in samples.attrs
+            and "r_value" not in samples
+            and bool(self.draws.names or self.naming.label[1] in samples.dims)
+            and all(_same_attribute(samples.attrs.get(name), value) for name, value in self.attrs.items())
+            and all(
+                self._was_drawn(rows, self.naming.to_rows(samples.isel(sample=rows)))
+                for rows in stored.blocks(size, samples)
+            )
+        )
 
-    def _fill(self, checkpoint: Checkpoint, progress: bool | None) -> None:
-        size, done = self.draws.size, sum(checkpoint.lengths.values())
-        succeeded = len(checkpoint.failed_rows()) < done
-        hidden = None if progress is None else not progress
-        with tqdm(total=size, initial=done, unit=" samples", disable=hidden) as bar:
-            for chunk in self.runner.fill(checkpoint, 0, size, self.draws.rows):
-                bar.update(len(chunk))
-                done += len(chunk)
-                if not succeeded:
-                    succeeded = self._first_success(chunk, done, checkpoint)
+    def _was_drawn(self, rows: Array, parameters: Array) -> bool:
+        drawn = self.draws.rows(rows)
+        rounding = 1e-10 * np.abs(drawn).max(axis=0)
+        return parameters.shape == drawn.shape and np.allclose(parameters, drawn, rtol=0, atol=rounding)
 
-    def _first_success(self, chunk: Chunk, done: int, checkpoint: Checkpoint) -> bool:
+    def _first_success(self, chunk: Chunk, done: int) -> bool:
         """Whether a chunk has one. A model that cannot serve is refused, and leaves no checkpoint."""
-        failures = chunk.failures()
-        try:
-            if chunk.layout is not None:
-                self.naming.check_free(chunk.layout, ["failed"])
-            if len(failures) == len(chunk) and done >= min(self.draws.size, GIVE_UP_AFTER):
-                problem = f"The model failed on all {done:,} samples tried. One reason: {failures[0]}."
-                raise InputError(f"{problem} {ONE_AT_A_TIME}" if self.runner.vectorized else problem)
-        except InputError:
-            checkpoint.discard()
-            raise
-        return len(failures) < len(chunk)
+        if chunk.layout is not None:
+            self.naming.check_free(chunk.layout, ["failed"])
+        reasons = list(chunk.failures().values())
+        if len(reasons) == len(chunk) and done >= min(self.draws.size, GIVE_UP_AFTER):
+            self.checkpoint.discard()
+            problem = f"The model failed on all {done:,} samples tried. One reason: {reasons[0]}."
+            raise InputError(f"{problem} {ONE_AT_A_TIME}" if self.runner.vectorized else problem)
+        return len(reasons) < len(chunk)
 
 
 def _same_attribute(kept: Any, given: Any) -> bool:

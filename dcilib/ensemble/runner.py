@@ -1,178 +1,199 @@
 """The one way to run a model, which `simulate` and `adapt` share."""
 
-import time
+import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import groupby
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from dcilib.core import Array
-from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import ONE_AT_A_TIME, Model, Shapes, agree, as_outputs, layout_of, shapes_of
-from dcilib.ensemble.workers import RunError, Workers
+from dcilib.ensemble.workers import DeathError, Reply, Workers
 from dcilib.errors import InputError
 from dcilib.problem.options import whole_number
 
 _CHUNK_SECONDS = 1.0  # of runs one at a time: little to lose, and long beside the writing of a file
+_TOLERATED_WASTE = 0.02  # of a budget, on calls that raised. After that the model gets one row at a time
 _RETRY_PROBES = 3
 
+Task = list[Chunk]  # the rows and parameters of each call
 
+
+@dataclass
 class Runner:
-    """A model with the options for running it, which `simulate` describes. Use it inside `started`."""
+    """A model with the options for running it, which `simulate` describes. A `with` block starts it."""
 
-    def __init__(
-        self,
-        model: Model,
-        names: Sequence[str] | None,
-        size: int,
-        *,
-        vectorized: bool = True,
-        threads: int | None = None,
-        processes: int | None = None,
-        scheduler: str | None = None,
-        chunk: int | None = None,
-        retry: bool | None = None,
-    ) -> None:
-        if not callable(model):
-            raise InputError(f"model is a {type(model).__name__}. Give a function of the parameters.")
-        if vectorized not in (True, False) or retry not in (True, False, None):
-            raise InputError(f"vectorized is {vectorized!r} and retry is {retry!r}. Give True or False.")
-        if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-            raise InputError(f"scheduler is {scheduler!r}. Give its address as text, or leave it out.")
-        self._threads = 1 if threads is None else whole_number("threads", threads, 1)
-        self._processes = None if processes is None else whole_number("processes", processes, 1)
-        if processes is not None and (scheduler is not None or self._threads > 1):
+    model: Model
+    names: Sequence[str] | None
+    size: int
+    vectorized: bool = True
+    threads: int | None = None
+    processes: int | None = None
+    scheduler: str | None = None
+    chunk: int | None = None
+    retry: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.model):
+            raise InputError(f"model is a {type(self.model).__name__}. Give a function of the parameters.")
+        if self.vectorized not in (True, False) or self.retry not in (True, False, None):
+            raise InputError(
+                f"vectorized is {self.vectorized!r} and retry is {self.retry!r}. Give True or False."
+            )
+        if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler.strip()):
+            raise InputError(f"scheduler is {self.scheduler!r}. Give its address as text, or leave it out.")
+        for name in ("threads", "processes", "chunk"):
+            if getattr(self, name) is not None:
+                setattr(self, name, whole_number(name, getattr(self, name), 1))
+        if self.processes and (self.scheduler or (self.threads or 1) > 1):
             raise InputError(
                 "Give only one of processes, threads and scheduler: each says where the model runs."
             )
-        self._model, self._scheduler, self._retry = model, scheduler, retry
-        self.names, self.vectorized = names, bool(vectorized)
-        self.chunk = _default_chunk(size) if chunk is None else whole_number("chunk", chunk, 1)
+        self.longest = self.chunk or _default_chunk(self.size)
+        self.waste = 0
         self.shapes: Shapes | None = None
-        self._timed = chunk is None and not vectorized
-        self._seconds = np.inf  # for each run of the latest chunk
         self.layout: xr.Dataset | None = None
+        self._seconds = math.inf  # of the latest call
+        self._lengths: set[int] = set()  # of the calls so far
         self._rows_checked = False
 
-    @contextmanager
-    def started(self) -> Iterator[None]:
-        """Connect to the workers, and stop them when the block ends."""
+    def __enter__(self) -> Self:
         self._workers: Workers
-        if self._scheduler is not None:
+        if self.scheduler:
             from dcilib.ensemble.cluster import Cluster
 
-            self._workers = Cluster(self._model, self._scheduler)
-        elif self._processes is not None:
-            from dcilib.ensemble.processes import Processes
+            self._workers = Cluster(self.model, self.scheduler)
+        elif self.processes:
+            from dcilib.ensemble.remote import Processes
 
-            self._workers = Processes(self._model, self._processes)
+            self._workers = Processes(self.model, self.processes)
         else:
-            self._workers = Workers(self._model, self._threads)
-        try:
-            yield
-        finally:
-            self._workers.close()
+            self._workers = Workers(self.model, self.threads or 1)
+        return self
 
-    def fill(
-        self,
-        checkpoint: Checkpoint,
-        start: int,
-        stop: int,
-        rows: Callable[[int, int], Array],
-        singly: bool = False,
+    def __exit__(self, *_: object) -> None:
+        self._workers.close()
+
+    def run(
+        self, rows: Array, parameters: Callable[[Array], Array], spare: float = math.inf, first: int = 0
     ) -> Iterator[Chunk]:
-        """Run the rows from start to stop that the checkpoint lacks. Each chunk is saved, then yielded.
+        """Run rows in their order, and yield the runs as they finish.
 
-        If all chunks are alike in length, the last is run in two calls. A model written for one sample may
-        happen to give an answer of that length, but not of two.
+        A call that raises is made again row by row, and so wastes its rows. Beyond the `spare` runs that a
+        budget leaves for that, the last rows pay for it, and are not run. `first` limits the first task.
         """
-        gaps = checkpoint.gaps(start, stop)
-        alike = not checkpoint.lengths and (
-            stop - start <= checkpoint.chunk or (stop - start) % checkpoint.chunk == 0
-        )
+        suspects: list[Task] = []
+        yield from self._work_through(self._tasks(rows, parameters, spare, first), suspects)
+        yield from self._work_through(iter(suspects), None)
 
-        def tasks() -> Iterator[tuple[int, Array]]:
-            for at, end in gaps:
-                while at < end:
-                    length = min(self._next_length(checkpoint.chunk), end - at)
-                    yield at, rows(at, at + length)
-                    at += length
+    def again(self, runs: Chunk) -> Chunk:
+        """New answers for a few runs."""
+        return Chunk.joined(list(self.run(runs.rows, lambda rows: runs.only(rows).parameters)))
 
-        def work(task: tuple[int, Array]) -> Chunk:
-            at, parameters = task
-            return self.evaluate(parameters, singly, in_two=alike and at + len(parameters) == stop)
+    def retried(
+        self, failed: Array, parameters: Callable[[Array], Array], failures: Callable[[Chunk], Any]
+    ) -> Iterator[Chunk]:
+        """Run failed rows again. Unless the user has said, try a few, and all if one of those succeeds."""
+        if self.retry:
+            yield from self.run(failed, parameters)
+        elif self.retry is None and len(failed):
+            for pick in np.unique(np.linspace(0, len(failed) - 1, _RETRY_PROBES).astype(int))[::-1]:
+                if not failures(tried := self.again(Chunk(failed[[pick]], parameters(failed[[pick]])))):
+                    yield tried
+                    yield from self.run(np.delete(failed, pick), parameters)
+                    return
 
-        for (at, _), chunk in self._workers.map(work, tasks()):
-            checkpoint.save(at, chunk)
-            yield chunk
+    def _tasks(
+        self, rows: Array, parameters: Callable[[Array], Array], spare: float, first: int
+    ) -> Iterator[Task]:
+        """The rows, cut so that the last wave of tasks too has one for each worker."""
+        at, allowed = 0, len(rows) + spare + self.waste
+        tolerated = min(spare, _TOLERATED_WASTE * self.size) if spare < math.inf else math.inf
+        while at < min(len(rows), allowed - self.waste):
+            width = self._workers.width()
+            share = self.chunk or min(self.longest, math.ceil((len(rows) - at) / width))
+            for _ in range(width):
+                length = min(share, first or share)
+                if not (self.vectorized or self.chunk):
+                    length = int(np.clip(_CHUNK_SECONDS / max(self._seconds, 1e-9), 1, length))
+                own = rows[at : int(max(0, min(at + length, len(rows), allowed - self.waste)))]
+                if not len(own):
+                    return
+                at, first, runs = at + len(own), 0, Chunk(own, parameters(own))
+                singly = not self.vectorized or self.waste > tolerated
+                yield _singly(runs) if singly else self._calls(runs)
 
-    def should_retry(
-        self, failed: Sequence[int], parameters: Callable[[int], Array], succeeds: Callable[[Chunk], bool]
-    ) -> bool:
-        """Whether to run failed rows again. Unless the user has said, yes if one of a few now succeeds."""
-        if not len(failed) or self._retry is not None:
-            return bool(len(failed) and self._retry)
-        picks = np.unique(np.linspace(0, len(failed) - 1, _RETRY_PROBES).astype(int))
-        return any(succeeds(self.evaluate(parameters(failed[pick]))) for pick in picks[::-1])
+    def _calls(self, runs: Chunk) -> Task:
+        """One call, unless a model written for one sample could pass it for vectorized.
 
-    def retry(self, checkpoint: Checkpoint, failed: Iterable[int]) -> None:
-        """Run failed rows again, given in order, and save each chunk that they belong to."""
+        From a square array such a model takes a row for a parameter, unnoticed. And its answer may happen to
+        have the length of every call, but not if those have two lengths.
+        """
+        count, dimension = runs.parameters.shape
+        alike = runs.rows[-1] == self.size - 1 and self._lengths <= {count}
+        if count > 1 and (alike or (count == dimension and not self.names)):
+            cut = max(count // 3, 1)
+            return [*self._calls(runs.only(runs.rows[:cut])), *self._calls(runs.only(runs.rows[cut:]))]
+        self._lengths.add(count)
+        return [runs]
 
-        def work(task: tuple[int, Array]) -> Chunk:
-            start, rows = task
-            chunk = checkpoint.load(start)
-            chunk.take_in(rows, self.evaluate(chunk.parameters[rows]))
-            return chunk
+    def _work_through(self, tasks: Iterator[Task], suspects: list[Task] | None) -> Iterator[Chunk]:
+        """No task starts until the answers before it are dealt with, so a kill loses few.
 
-        tasks = (
-            (start, np.array(list(rows)) - start) for start, rows in groupby(failed, checkpoint.finder())
-        )
-        for (start, _), chunk in self._workers.map(work, tasks):
-            checkpoint.save(start, chunk)
-
-    def evaluate(self, parameters: Array, singly: bool = False, in_two: bool = False) -> Chunk:
-        """Run the model on rows of parameters. If a call raises, its rows are tried one at a time."""
-        count, dimension = parameters.shape
-        began, rows = time.perf_counter(), np.arange(count)
-        if count == 1:
-            chunk = self._call(parameters)
-        elif singly or not self.vectorized:
-            chunk = self._in_parts(parameters, np.split(rows, count))
-        elif in_two or (count == dimension and not self.names):
-            # From a square array, a model written for one sample would take a row for a parameter, unnoticed.
-            chunk = self._in_parts(parameters, np.split(rows, [max(count // 3, 1)]))
-        else:
-            chunk = self._call(parameters)
-            if chunk.errors:
-                chunk = self._in_parts(parameters, np.split(rows, count))
-                chunk.cost += count
-            else:
+        The rows of a task that dies join the `suspects`, for a last try in which each is alone.
+        """
+        repeats: deque[Task] = deque()
+        running: dict[Future, Task] = {}
+        while True:
+            width = self._workers.width(isolated=suspects is None)
+            while len(running) < width and (task := repeats.popleft() if repeats else next(tasks, None)):
+                arguments = [self._argument(call.parameters) for call in task]
+                running[self._workers.submit(arguments, partial(self._read, task))] = task
+            if not running:
+                return
+            finished: list[Chunk] = []
+            for future in wait(running, 0.2, FIRST_COMPLETED).done:  # Windows cannot interrupt a plain wait
+                for chunk in self._outcome(future, running.pop(future), suspects):
+                    if chunk.errors and len(chunk) > 1:
+                        self.waste += len(chunk)
+                        repeats.append([replace(call, waste=1) for call in _singly(chunk)])
+                    else:
+                        finished.append(chunk)
+            for chunk in finished:
                 self._check_rows_are_independent(chunk)
-        self._seconds = (time.perf_counter() - began) / count
-        return chunk
+            if finished:
+                yield Chunk.joined(finished)
 
-    def _in_parts(self, parameters: Array, parts: list[Array]) -> Chunk:
-        return Chunk.joined([self.evaluate(parameters[rows]) for rows in parts])
-
-    def _call(self, parameters: Array) -> Chunk:
-        """One call of the model."""
-        count = len(parameters)
+    def _outcome(self, future: Future, task: Task, suspects: list[Task] | None) -> list[Chunk]:
         try:
-            answer = self._workers.call(self._argument(parameters))
-        except RunError as error:
-            return Chunk(parameters, errors=dict.fromkeys(range(count), str(error)), cost=count)
-        outputs = as_outputs(answer, count, self.vectorized, self.shapes)
-        if count == 1 and all(values.size == 1 and np.isnan(values) for values in outputs.values()):
-            # A lone NaN or None may stand for an array, so it says nothing of the shapes.
-            return Chunk(parameters, errors={0: f"{next(iter(outputs))} is NaN or infinite"}, cost=1)
-        if self.layout is None:
-            self.layout = layout_of(answer, outputs)
-            self.shapes = shapes_of(outputs)
-        return Chunk(parameters, outputs, cost=count, layout=self.layout)
+            return self._workers.result(future, partial(self._read, task))
+        except DeathError as death:
+            runs = Chunk.joined(task)
+            if suspects is None or (len(runs) == 1 and not self._workers.second_chance):
+                return [replace(runs, errors={runs.rows.item(): str(death)})]
+            suspects += [[call] for call in _singly(runs)]
+            return []
+
+    def _read(self, task: Task, replies: Iterable[Reply]) -> list[Chunk]:
+        chunks = []
+        for call, (answer, reason, self._seconds) in zip(task, replies, strict=True):
+            outputs = {} if reason else as_outputs(answer, len(call), self.vectorized, self.shapes)
+            if outputs and all(values.size == 1 and np.isnan(values) for values in outputs.values()):
+                # A lone NaN or None may stand for an array, so it says nothing of the shapes.
+                reason = f"{next(iter(outputs))} is NaN or infinite"
+            if reason:
+                chunks.append(replace(call, errors=dict.fromkeys(call.rows.tolist(), reason)))
+                continue
+            if self.layout is None:
+                self.layout, self.shapes = layout_of(answer, outputs), shapes_of(outputs)
+            chunks.append(replace(call, outputs=outputs, layout=self.layout))
+        return chunks
 
     def _argument(self, parameters: Array) -> Any:
         """What the model is given: a copy, since it may scribble on it."""
@@ -184,25 +205,23 @@ class Runner:
     def _check_rows_are_independent(self, chunk: Chunk) -> None:
         """A model for one sample, such as p / p.sum(), may return arrays shaped like its input."""
         shaped_alike = all(values.shape == chunk.parameters.shape for values in chunk.outputs.values())
-        if self._rows_checked or not shaped_alike:
+        if self._rows_checked or len(chunk) == 1 or not shaped_alike:
             return
         self._rows_checked = True
-        alone, together = (
-            self._call(chunk.parameters[:1]),
-            {name: each[:1] for name, each in chunk.outputs.items()},
-        )
-        # A random model does not agree with itself either.
+        together = chunk.only(chunk.rows[:1])
+        alone = self.again(together).outputs
         if (
-            shapes_of(alone.outputs) == shapes_of(together)
-            and not agree(alone.outputs, together, 1e-4)
-            and agree(alone.outputs, self._call(chunk.parameters[:1]).outputs)
+            shapes_of(alone) == shapes_of(together.outputs)
+            and not agree(alone, together.outputs, 1e-4)
+            and agree(alone, self.again(together).outputs)  # a random model does not agree with itself either
         ):
             raise InputError(
                 f"The model's answer for a sample changes with the other samples in the call. {ONE_AT_A_TIME}"
             )
 
-    def _next_length(self, most: int) -> int:
-        return int(np.clip(_CHUNK_SECONDS / max(self._seconds, 1e-9), 1, most)) if self._timed else most
+
+def _singly(runs: Chunk) -> Task:
+    return [Chunk(runs.rows[k : k + 1], runs.parameters[k : k + 1]) for k in range(len(runs))]
 
 
 def _default_chunk(size: int) -> int:

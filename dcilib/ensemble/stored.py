@@ -1,6 +1,7 @@
-"""An ensemble's netCDF file: written from a checkpoint, opened, and turned back into a checkpoint."""
+"""An ensemble's netCDF file: written from a checkpoint, and opened."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +20,12 @@ from dcilib.errors import InputError
 from dcilib.files import write
 from dcilib.files.atomic import replacing
 
+SAMPLE_PROBLEMS = (
+    "sample_problems"  # an attribute: what is known against the set, as a JSON list of sentences
+)
+FAILED = "Failed runs"
 REASONS_KEPT = 10
+_BLOCK_VALUES = 200_000  # read or written at a time
 
 
 @dataclass
@@ -41,8 +47,12 @@ class Naming:
     def to_rows(self, samples: xr.Dataset) -> Array:
         return np.column_stack([samples.variables[name].values for name in self.variables])
 
-    def to_chunk(self, samples: xr.Dataset, outputs: Sequence[str]) -> Chunk:
-        return Chunk(self.to_rows(samples), {name: samples.variables[name].values for name in outputs})
+    def to_chunk(self, samples: xr.Dataset, rows: Array, own: Sequence[str]) -> Chunk:
+        """Some runs of a sample set. All but the parameters and the set's `own` variables are outputs."""
+        runs = samples.isel(sample=rows)
+        rest = runs.drop_vars([*self.variables, *own, "sample"], errors="ignore")
+        outputs = {str(name): each.values for name, each in rest.items() if "sample" in each.dims}
+        return Chunk(rows, self.to_rows(runs), outputs, layout=rest.isel(sample=slice(0)))
 
     def check_free(self, outputs: xr.Dataset, own: Sequence[str]) -> None:
         """Refuse a model that uses a name of the parameters, or one of the result's `own`."""
@@ -51,35 +61,44 @@ class Naming:
                 raise InputError(f"The model names an output {name!r}, which is taken. Rename it.")
 
 
-def join(checkpoint: Checkpoint, naming: Naming, attrs: dict[str, Any]) -> None:
-    """Write the netCDF file a chunk at a time."""
+def blocks(size: int, samples: xr.Dataset) -> list[Array]:
+    """All the rows, in parts that take little memory in a set like this one."""
+    each_row = sum(math.prod(each.shape[1:]) for each in samples.variables.values() if "sample" in each.dims)
+    return np.array_split(np.arange(size), min(size, 1 + size * each_row // _BLOCK_VALUES))
+
+
+def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any]) -> None:
+    """Write the netCDF file a block at a time."""
     assert checkpoint.layout is not None
-    layout = checkpoint.layout.assign(naming.to_variables(checkpoint.load(0).parameters[:0]))
+    layout = checkpoint.layout.assign(naming.to_variables(checkpoint.load(np.arange(1)).parameters[:0]))
     layout = layout.assign(failed=("sample", np.zeros(0, bool))).assign_attrs(attrs)
+    layout.attrs.pop(SAMPLE_PROBLEMS, None)
     write(layout, checkpoint.folder / ".whole.nc")
     reasons: Counter[str] = Counter()
+    unanswered = 0
     with replacing(checkpoint.path) as temporary, netCDF4.Dataset(temporary, "w") as file:
-        labels = _copy_layout(checkpoint.folder / ".whole.nc", file, sum(checkpoint.lengths.values()))
-        for start in sorted(checkpoint.lengths):
-            chunk = checkpoint.load(start)
+        labels = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
+        for rows in blocks(size, layout):
+            chunk = checkpoint.load(rows)
             failures = chunk.failures()
             arrays = {name: values for name, (_, values) in naming.to_variables(chunk.parameters).items()}
-            arrays |= chunk.outputs | {"failed": np.isin(np.arange(len(chunk)), list(failures))}
+            arrays |= chunk.outputs | {"failed": np.isin(rows, list(failures))}
             for name, variable in file.variables.items():
                 if "sample" in variable.dimensions:
-                    variable[start : start + len(chunk)] = arrays.get(labels.get(name, name), np.nan)
+                    variable[rows[0] : rows[-1] + 1] = arrays.get(labels.get(name, name), np.nan)
             for reason in failures.values():
                 reasons[reason if reason in reasons or len(reasons) < REASONS_KEPT else "other"] += 1
+            unanswered += int((chunk.numbers() == 0).sum())
         file.setncatts({"failed_samples": reasons.total(), "failure_reasons": json.dumps(reasons)})
-
-
-def split(samples: xr.Dataset, naming: Naming, checkpoint: Checkpoint) -> None:
-    """Undo `join`. The layout comes last, so a checkpoint that was left half made counts as none."""
-    outputs = samples.drop_vars([*naming.variables, "failed"])
-    for start in range(0, samples.sizes["sample"], checkpoint.chunk):
-        rows = samples.isel(sample=slice(start, start + checkpoint.chunk))
-        checkpoint.save(start, naming.to_chunk(rows, list(map(str, outputs))))
-    checkpoint.save_layout(outputs.isel(sample=slice(0)))
+        if (
+            unanswered
+        ):  # no inversion can use those, whereas one NaN matters only if its output is constrained
+            problem = (
+                f"{FAILED}: the model gave no answer for {unanswered:,} of {size:,} samples, so the result "
+                "holds only where the model works. Run them again or, if they failed by chance, delete the "
+                f"attribute {SAMPLE_PROBLEMS!r} of the samples."
+            )
+            file.setncattr(SAMPLE_PROBLEMS, json.dumps([problem]))
 
 
 def open_lazily(path: Path) -> xr.Dataset:

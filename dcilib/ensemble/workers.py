@@ -1,138 +1,71 @@
-"""Where a model is called. The base class calls it in this process; `processes` and `cluster` elsewhere."""
+"""Where a model is called. The base class calls it in this process; `remote` and `cluster` elsewhere.
+
+A task is a list of calls, which one worker makes in turn. Every kind of worker answers it with a future.
+"""
 
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from concurrent.futures import Future
+from contextlib import ExitStack
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import Model
-from dcilib.errors import InputError
 
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
+Reply = tuple[Any, str | None, float]  # of one call: the answer, or why there is none, and its seconds
+Reader = Callable[[Iterable[Reply]], list[Chunk]]
 
 
-class RunError(Exception):
-    """The model gave no answer: it raised, or its process died. The message says which."""
+class DeathError(Exception):
+    """A task's process died, so none of its calls has an answer."""
 
 
 class Workers:
     """Calls a model in the caller's own thread or, if asked for several, in so many other threads."""
 
+    second_chance = False  # whether a death may be another's fault, so that the run is worth another try
+
     def __init__(self, model: Model, count: int) -> None:
-        self.model, self.count = model, count
+        self._model, self._count, self._closing = model, count, ExitStack()
+        if count > 1 and type(self) is Workers:  # or our threads and those of BLAS would fight for the cores
+            self._closing.enter_context(threadpool_limits(1, user_api="blas"))
 
-    def capacity(self) -> int:
-        """How many calls can run at once just now."""
-        return self.count
+    def width(self, isolated: bool = False) -> int:
+        """How many tasks to have under way. `isolated` ones must not be able to kill each other."""
+        return self._count
 
-    def call(self, argument: Any) -> Any:
-        """The model's answer, or a `RunError`."""
-        try:
-            return self.model(argument)
-        except Exception as error:
-            raise RunError(f"{type(error).__name__}: {error}") from error
+    def submit(self, arguments: list[Any], read: Reader) -> Future:
+        """Start a task. Each answer is read before the next call, since a model may reuse its arrays."""
+        future: Future = Future()
+
+        def attend() -> None:
+            try:
+                future.set_result(read(self._replies(arguments)))
+            except BaseException as error:
+                future.set_exception(error)
+
+        if self._count == 1:
+            attend()
+        else:  # unlike an executor's threads, a daemon does not hold up the program's end after Ctrl-C
+            threading.Thread(target=attend, name="dcilib-model", daemon=True).start()
+        return future
+
+    def result(self, future: Future, read: Reader) -> list[Chunk]:
+        """What `read` makes of a finished task, or a `DeathError`."""
+        return future.result()
 
     def close(self) -> None:
         """Stop at once, without waiting for calls that are under way."""
+        self._closing.close()
 
-    def map(self, work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[tuple[Task, Answer]]:
-        """Each task with its answer, as they finish. `work` may use `call`."""
-        if self.count == 1:
-            yield from ((task, work(task)) for task in tasks)
-            return
-        # BLAS is held to one thread in each of ours, or they would fight for the cores.
-        with threadpool_limits(1, user_api="blas") if type(self) is Workers else nullcontext():
-            yield from self._side_by_side(work, tasks)
-
-    def _side_by_side(
-        self, work: Callable[[Task], Answer], tasks: Iterable[Task]
-    ) -> Iterator[tuple[Task, Answer]]:
-        """No task starts until the answer before it is dealt with, so a kill loses one for each worker."""
-        finished: SimpleQueue[tuple[Task, Any, BaseException | None]] = SimpleQueue()
-
-        def attend(task: Task) -> None:
+    def _replies(self, arguments: list[Any]) -> Iterator[Reply]:
+        for argument in arguments:
+            began = time.perf_counter()
             try:
-                finished.put((task, work(task), None))
-            except BaseException as error:
-                finished.put((task, None, error))
-
-        def next_answer() -> tuple[Task, Answer]:
-            while True:
-                try:
-                    task, answer, error = finished.get(timeout=0.2)  # Windows cannot interrupt a plain wait
-                except Empty:
-                    continue
-                if error is not None:
-                    raise error
-                return task, answer
-
-        running = 0
-        for task in tasks:
-            # Unlike an executor's threads, a daemon does not hold up the program's end after Ctrl-C.
-            threading.Thread(target=attend, args=(task,), name="dcilib-model", daemon=True).start()
-            running += 1
-            while running >= self.capacity():
-                yield next_answer()
-                running -= 1
-        for _ in range(running):
-            yield next_answer()
-
-
-class RemoteWorkers(Workers):
-    """What local processes and Dask share: the model travels as bytes, and is unpacked inside the call.
-
-    So a model that cannot be imported there gives an answer that says so, and Dask's scheduler never sees it.
-    """
-
-    def __init__(self, model: Model, count: int) -> None:
-        import cloudpickle
-
-        super().__init__(model, count)
-        try:
-            self.packed = cloudpickle.dumps(model)
-        except Exception as error:
-            raise InputError(
-                f"The model cannot be sent to another process ({error}). Open files, locks and connections "
-                "inside the model, or leave out `processes` and `scheduler`."
-            ) from error
-
-    def unpack(self, reply: tuple[str, Any]) -> Any:
-        """The answer in a reply of the function from `remote_call`."""
-        import cloudpickle
-
-        kind, content = reply
-        if kind == "unloadable":
-            raise InputError(
-                f"The workers cannot load the model ({content}). Install what it imports where they run, or "
-                "define it in the script or notebook that makes this call."
-            )
-        if kind == "unsendable":
-            raise InputError(f"The model's answer cannot be sent back ({content}). Return a dict of numbers.")
-        if kind == "failed":
-            raise RunError(content)
-        return cloudpickle.loads(content)
-
-
-def remote_call() -> Callable[[bytes, Any], tuple[str, Any]]:
-    """What a worker runs. Being nested, it is sent whole, so the worker need not import dcilib."""
-
-    def call(packed: bytes, argument: Any) -> tuple[str, Any]:
-        import copy
-
-        import cloudpickle
-
-        stage = "unloadable"
-        try:
-            model = cloudpickle.loads(packed)
-            stage = "failed"
-            answer = model(copy.deepcopy(argument))  # arrays may arrive read-only
-            stage = "unsendable"
-            return "answer", cloudpickle.dumps(answer)
-        except (Exception, SystemExit) as error:
-            return stage, f"{type(error).__name__}: {error}"
-
-    return call
+                answer, reason = self._model(argument), None
+            except Exception as error:
+                answer, reason = None, f"{type(error).__name__}: {error}"
+            yield answer, reason, time.perf_counter() - began

@@ -18,7 +18,7 @@ from dcilib.problem.pairs import Observed, as_pairs
 from dcilib.problem.samples import SampleSet, as_dataset, weights_notes, weights_of
 from dcilib.problem.units import unit_conflicts
 from dcilib.results.fitted import fitted_record
-from dcilib.results.record import ready_for_record, with_record
+from dcilib.results.record import ready_for_record, sample_problems, with_record
 
 
 def invert(
@@ -109,6 +109,8 @@ def invert(
     )
     given = as_dataset(samples)
     dataset = ready_for_record(given)
+    if inherited := sample_problems(given):
+        dataset = dataset.assign_attrs(sample_problems=json.dumps(inherited))
     pairs = as_pairs(observed, dataset)
     groups, labels, weights = [names for names, _ in pairs], constraint_labels(pairs), weights_of(dataset)
     _check_weights(weights, min_effective_size)
@@ -126,7 +128,7 @@ def invert(
         run.stop_reason = "stalled"
     elif run.stop_reason == "stalled" and not options.sets_rule and not verdict.problems:
         run.stop_reason = "converged"
-    if problems := unit_conflicts(dataset, pairs) + verdict.problems:
+    if problems := unit_conflicts(dataset, pairs) + verdict.problems + inherited:
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
 
     constrained = {name for names in groups for name in names}

@@ -1,5 +1,6 @@
 """What an inversion adds to a sample set, and how to take it off again."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -95,3 +96,10 @@ def ready_for_record(dataset: xr.Dataset) -> xr.Dataset:
 def as_initial(result: xr.Dataset) -> xr.Dataset:
     """The samples as they were weighted before the inversion."""
     return result.assign(r_value=("sample", weights_of(result, "initial_weight")))
+
+
+def sample_problems(samples: xr.Dataset) -> list[str]:
+    """What is known against a sample set, whatever it is used for. The releases kept it among `problems`."""
+    problems = json.loads(samples.attrs.get("problems", "[]")) if "stop_reason" in samples.attrs else []
+    released = [each for each in problems if each.startswith(("Failed runs", "Neglected part"))]
+    return json.loads(samples.attrs["sample_problems"]) if "sample_problems" in samples.attrs else released

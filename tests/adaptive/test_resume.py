@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -65,7 +67,7 @@ def test_a_finished_call_is_not_paid_for_again_but_another_is_run(tmp_path):
 def test_other_settings_do_not_resume(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         dcilib.adapt(Model(stop=30), path=tmp_path / "a.nc", **SETTINGS)
-    for change in {"budget": 400}, {"seed": 2}, {"model": lambda p: {"q": p["a"]}}:
+    for change in {"rounds": 3}, {"seed": 2}, {"model": lambda p: {"q": p["a"]}}:
         with pytest.raises(InputError, match="Cannot resume"):
             dcilib.adapt(**{"model": Model(), "path": tmp_path / "a.nc", **SETTINGS, **change})
 
@@ -76,7 +78,7 @@ def test_failed_runs_are_tried_again_after_an_outage(tmp_path, unbroken):
         dcilib.adapt(Model(outage=range(200, 230)), **options)
     model = Model()
     xr.testing.assert_allclose(dcilib.adapt(model, **options), unbroken)
-    assert model.rows == 1 + 1 + 30
+    assert model.rows == 3 + 30
 
 
 def test_an_outage_of_a_whole_round_stops_the_call_and_loses_nothing(tmp_path, unbroken):
@@ -99,3 +101,54 @@ def test_a_model_that_raises_stays_within_the_budget(limit):
 def test_processes_give_the_same_result(unbroken):
     result = dcilib.adapt(lambda p: {"q": p["a"] + p["b"] ** 2 / 4}, processes=2, **SETTINGS)
     xr.testing.assert_identical(result, unbroken)
+
+
+@pytest.mark.parametrize("name", ["round-1.npz", "round-2.npz", "layout.nc", "settings.json", "4.npz"])
+def test_a_damaged_file_is_named_and_made_again(tmp_path, capsys, unbroken, name):
+    with pytest.raises(KeyboardInterrupt):
+        dcilib.adapt(Model(stop=200), path=tmp_path / "a.nc", **SETTINGS)
+    file, model = tmp_path / "a.nc.partial" / name, Model()
+    file.write_bytes(file.read_bytes()[:100])
+    xr.testing.assert_identical(dcilib.adapt(model, path=tmp_path / "a.nc", **SETTINGS), unbroken)
+    assert model.rows <= 100 + 2 * 20 + 1
+    assert f"{name} is damaged" in capsys.readouterr().err
+
+
+def test_a_lost_plan_that_cannot_be_made_again_is_asked_for(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        dcilib.adapt(Model(stop=200), path=tmp_path / "a.nc", **SETTINGS)
+    file, options = (
+        tmp_path / "a.nc.partial/round-2.npz",
+        SETTINGS | {"observed": {"q": stats.norm(1.1, 0.5)}},
+    )
+    copy = file.rename(tmp_path / "copy")
+    with pytest.raises(InputError, match=r"round-2\.npz was lost, put back a copy"):
+        dcilib.adapt(Model(), path=tmp_path / "a.nc", **options)
+    copy.rename(file)
+    assert dcilib.adapt(Model(), path=tmp_path / "a.nc", **options).sizes["sample"] == 300
+
+
+@pytest.mark.parametrize("stop", [np.inf, 200], ids=["finished", "stopped"])
+def test_a_larger_budget_goes_on_from_the_runs_so_far(tmp_path, unbroken, stop):
+    first, second, options = Model(stop), Model(), SETTINGS | {"path": tmp_path / "a.nc"}
+    with contextlib.suppress(KeyboardInterrupt):
+        dcilib.adapt(first, **options)
+    result = dcilib.adapt(second, **options | {"budget": 500})
+    assert result.sizes["sample"] == 500
+    assert first.rows + second.rows <= 500 + 20 + 3
+    np.testing.assert_array_equal(result.q[:300], unbroken.q)
+    assert dcilib.effective_sample_size(result) > 1.5 * dcilib.effective_sample_size(unbroken)
+    xr.testing.assert_equal(dcilib.adapt(Model(stop=3), **options), result)  # a smaller one loses none
+    assert list(tmp_path.iterdir()) == [tmp_path / "a.nc"]
+
+
+def test_failed_runs_count_against_every_later_inversion(tmp_path):
+    with pytest.warns(TrustWarning, match="Failed runs"):
+        result = dcilib.adapt(Model(limit=1), path=tmp_path / "a.nc", **SETTINGS)
+    as_released = result.copy()
+    del as_released.attrs["sample_problems"]
+    for samples in (result, dcilib.read(tmp_path / "a.nc"), as_released):
+        for _ in range(2):
+            with pytest.warns(TrustWarning, match="Failed runs"):
+                samples = dcilib.invert(samples, SETTINGS["observed"], method="dual")
+            assert sum("Failed runs" in each for each in dcilib.summary(samples).problems) == 1

@@ -4,8 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+
 import dcilib
-from dcilib.compiled.jit import over_spans
+from dcilib.compiled.jit import compiled, over_spans
 
 
 def test_spans_cover_the_range_once():
@@ -31,3 +34,22 @@ def test_it_works_where_no_cache_can_be_written(tmp_path):
     assert Path(source).is_relative_to(package.resolve())
     assert round(float(drawn), 4) == -0.4879
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("fault", ["empty index", "short data", "unwritable"])
+def test_a_faulty_cache_is_passed_over_and_mended_if_it_can_be(tmp_path, monkeypatch, fault):
+    def twice(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert compiled(twice)(1) == 2
+    (file,) = tmp_path.rglob("*.nbi" if fault == "empty index" else "*.nbc")
+    if fault == "unwritable":  # a folder in a file's place stops even root
+        file.unlink()
+        file.mkdir()
+    else:
+        file.write_bytes(file.read_bytes()[: 100 * (fault == "short data")])
+    assert compiled(twice)(2) == 4
+    again = compiled(twice)
+    assert again(3) == 6
+    assert bool(again.stats.cache_hits) == (fault != "unwritable")

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 import types
 
@@ -49,6 +50,19 @@ def scheduler(tmp_path_factory):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_each_worker_keeps_its_model_and_draws_its_own_noise_without_importing_dcilib(scheduler):
+    generator, calls = np.random.default_rng(0), []
+
+    def model(p):
+        calls.append(p)
+        return {"noise": generator.normal(), "calls": len(calls), "imported": "dcilib" in sys.modules}
+
+    samples = dcilib.simulate(model, [stats.norm()], 100, vectorized=False, scheduler=scheduler)
+    assert len(np.unique(samples.noise)) == 100
+    assert samples.calls.max() >= 100 / WORKERS
+    assert not samples.imported.any()
 
 
 def test_the_command_writes_the_same_file_on_a_cluster(scheduler, tmp_path):
@@ -117,3 +131,30 @@ def test_an_address_where_nothing_listens_is_named(monkeypatch, tmp_path):
         with pytest.raises(InputError, match="No Dask scheduler answers"):
             dcilib.simulate(dict, [stats.norm()], 5, scheduler=address, path=tmp_path / "a.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("adaptive", [False, True], ids=["late workers", "adaptive"])
+def test_runs_that_wait_go_to_workers_that_come_later(tmp_path, adaptive):
+    def model(p):
+        """No run ends until two workers have each begun one."""
+        (tmp_path / str(distributed.get_worker().name)).touch()
+        deadline = time.monotonic() + 60
+        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return {"workers": len(list(tmp_path.iterdir()))}
+
+    local = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as workers:
+        if adaptive:
+            workers.adapt(minimum=1, maximum=2, interval="100ms", target_duration="200ms")
+        else:
+            threading.Timer(0.5, workers.scale, [2]).start()
+        address = workers.scheduler_address
+        samples = dcilib.simulate(model, [stats.norm()], 4, vectorized=False, scheduler=address)
+    assert samples.workers.min() == 2

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 from dcilib import InputError
+from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.initial import Initial
 from dcilib.ensemble.runner import Runner
 
@@ -12,9 +13,9 @@ ROWS = np.arange(12.0).reshape(6, 2)
 
 
 def evaluate(model, rows):
-    runner = Runner(model, None, len(rows))
-    with runner.started():
-        chunk = runner.evaluate(rows)
+    runner = Runner(model, None, 100, chunk=len(rows))
+    with runner:
+        chunk = runner.again(Chunk(np.arange(len(rows)), rows))
     return chunk.outputs, chunk.failures()
 
 

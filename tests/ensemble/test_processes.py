@@ -1,4 +1,5 @@
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -89,3 +90,39 @@ def test_a_stop_does_not_wait_for_the_model_and_keeps_what_is_done(tmp_path, nam
     samples = dcilib.simulate(model, np.arange(8.0)[:, None], vectorized=False, path=tmp_path / "a.nc")
     assert seen == [0, 4, 5, 6, 7]  # the first shows that the model is the same
     np.testing.assert_array_equal(samples.q, 2 * np.arange(8))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [np.random.default_rng, np.random.RandomState, random.Random, lambda seed: stats.norm().rvs],
+    ids=["Generator", "RandomState", "Random", "SciPy"],
+)
+def test_each_process_keeps_its_model_and_draws_noise_of_its_own(make):
+    generator, kept = make(1), {"calls": 0}
+    draw = getattr(generator, "random", generator)
+
+    def model(p):
+        kept["calls"] += 1
+        if "coefficient" not in kept:  # a set-up that must be the same everywhere
+            kept["coefficient"] = draw()
+        return kept | {"noise": draw(), "pid": os.getpid()}
+
+    samples = dcilib.simulate(model, [stats.norm()], 200, vectorized=False, processes=2)
+    assert len(np.unique(samples.pid)) == 2
+    assert len(np.unique(samples.noise)) == 200
+    assert len(np.unique(samples.coefficient)) == 1
+    assert samples.calls.max() >= 100
+
+
+def test_generators_that_a_module_seeds_give_noise_of_their_own_too(tmp_path):
+    (tmp_path / "seeded_model.py").write_text(
+        "import random, numpy as np\n"
+        "generator = np.random.default_rng(1); np.random.seed(1); random.seed(1)\n"
+        "def model(p): return {'noise': [generator.normal(), np.random.normal(), random.random()]}"
+    )
+    program = (
+        "import dcilib, numpy as np, seeded_model\n"
+        "runs = dcilib.simulate(seeded_model.model, np.ones((50, 1)), vectorized=False, processes=2)\n"
+        "print(len(np.unique(runs.noise)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True).strip() == "150"

@@ -69,7 +69,7 @@ def test_a_killed_run_resumes_without_repeating_finished_chunks(tmp_path):
         return double(x)
 
     resumed = dcilib.simulate(counted, path=path, **SETTINGS | {"chunk": 7})
-    assert sizes == [1] + [10] * 6  # one sample shows that the model is the same
+    assert sizes == [1] + [7] * 8 + [4]  # one sample shows that the model is the same
     xr.testing.assert_identical(resumed, dcilib.simulate(double, **SETTINGS))
     assert list(tmp_path.iterdir()) == [path]
 
@@ -103,11 +103,69 @@ def test_a_random_model_can_resume(tmp_path):
     np.testing.assert_array_equal(samples.q[:30], np.random.default_rng(0).random(30))
 
 
-def test_a_damaged_chunk_is_run_again(tmp_path):
+def test_noise_that_starts_again_from_its_seed_is_warned_of(tmp_path):
+    def script(seed):
+        generator = np.random.default_rng(seed)
+        return lambda x: {"q": generator.random(len(x))}
+
+    def stopped(x):
+        if len(x) > 1:
+            raise KeyboardInterrupt
+        return model(x)
+
+    interrupt(tmp_path / "a.nc", script(0))
+    model = script(0)
+    with pytest.warns(TrustWarning, match="will repeat the noise"), pytest.raises(KeyboardInterrupt):
+        dcilib.simulate(stopped, path=tmp_path / "a.nc", **SETTINGS)
+    assert len(np.unique(dcilib.simulate(script(None), path=tmp_path / "a.nc", **SETTINGS).q)) == 100
+
+
+@pytest.mark.parametrize("left", [None, 0, 0.5], ids=["deleted", "empty", "cut short"])
+@pytest.mark.parametrize(("name", "lost"), [("10.npz", 10), ("layout.nc", 0), ("settings.json", 0)])
+def test_a_damaged_file_is_named_and_costs_only_its_own_runs(tmp_path, capsys, name, lost, left):
     interrupt(tmp_path / "a.nc")
-    (tmp_path / "a.nc.partial/10.npz").write_bytes(b"PK")
-    resumed = dcilib.simulate(double, path=tmp_path / "a.nc", **SETTINGS)
+    file, model = tmp_path / "a.nc.partial" / name, Counted()
+    if left is None:
+        file.unlink()
+    else:
+        file.write_bytes(file.read_bytes()[: int(left * file.stat().st_size)])
+    resumed = dcilib.simulate(model, path=tmp_path / "a.nc", **SETTINGS)
     xr.testing.assert_identical(resumed, dcilib.simulate(double, **SETTINGS))
+    assert model.rows == 1 + 70 + lost
+    assert (f"{name} is damaged" in capsys.readouterr().err) == (left is not None)
+
+
+def test_runs_that_have_lost_their_settings_are_not_taken_for_another_calls(tmp_path):
+    interrupt(tmp_path / "a.nc")
+    (tmp_path / "a.nc.partial/settings.json").write_text("")
+    with pytest.raises(InputError, match="other parameters"):
+        dcilib.simulate(double, path=tmp_path / "a.nc", **SETTINGS | {"seed": 2})
+    dcilib.simulate(model := Counted(), path=tmp_path / "a.nc", **SETTINGS).close()
+    assert model.rows == 1 + 70
+
+
+def test_a_second_job_on_a_path_is_refused_until_the_first_is_killed(tmp_path):
+    waiting = KILLED_RUN.replace("os.kill(os.getpid(), 9)", "print(flush=True), time.sleep(120)")
+    path, model = tmp_path / "a.nc", Counted()
+    with subprocess.Popen([sys.executable, "-c", waiting, path], stdout=subprocess.PIPE) as job:
+        try:
+            job.stdout.readline()
+            with pytest.raises(InputError, match="Another job is using"):
+                dcilib.simulate(model, path=path, **SETTINGS)
+            with pytest.raises(InputError, match="Another job is using"):
+                dcilib.Study(path, [stats.norm()], {"q": stats.norm()})
+        finally:
+            job.kill()
+    resumed = dcilib.simulate(model, path=path, **SETTINGS)
+    xr.testing.assert_identical(resumed, dcilib.simulate(double, **SETTINGS))
+    assert model.rows == 1 + 60
+
+
+def test_a_larger_size_adds_to_a_finished_file(tmp_path):
+    dcilib.simulate(double, path=tmp_path / "a.nc", **SETTINGS).close()
+    larger = dcilib.simulate(model := Counted(), path=tmp_path / "a.nc", **SETTINGS | {"size": 130})
+    xr.testing.assert_identical(larger, dcilib.simulate(double, **SETTINGS | {"size": 130}))
+    assert model.rows == 3 + 30
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "settings.json"])
@@ -183,7 +241,7 @@ def test_failed_runs_are_tried_again_after_an_outage(tmp_path):
         dcilib.simulate(double, path=tmp_path / "a.nc", retry=False, **SETTINGS)
     model = Counted()
     mended = dcilib.simulate(model, path=tmp_path / "a.nc", **SETTINGS)
-    assert model.rows == 3 + 1 + 20  # the same model, a failed run that now works, and all the failed ones
+    assert model.rows == 3 + 20  # the same model, and the failed runs
     xr.testing.assert_identical(mended, dcilib.simulate(double, **SETTINGS))
     assert list(tmp_path.iterdir()) == [tmp_path / "a.nc"]
 

@@ -142,3 +142,25 @@ def test_progress_is_shown_on_request(capsys):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         dcilib.simulate(**{"model": model, "initial": INITIAL, "size": 5, **arguments})
+
+
+def test_runs_without_an_answer_count_against_an_inversion_of_the_rest():
+    with pytest.warns(TrustWarning):
+        samples = dcilib.simulate(fragile, INITIAL, 2000)
+    rest, observed = samples.isel(sample=~samples.failed), {"q": stats.gamma(4, scale=0.4)}
+    with pytest.warns(TrustWarning, match="Failed runs.*delete the attribute 'sample_problems'"):
+        assert not dcilib.summary(dcilib.invert(rest, observed, method="dual")).sound
+    del rest.attrs["sample_problems"]
+    assert dcilib.summary(dcilib.invert(rest, observed, method="dual")).sound
+
+
+def test_a_gap_in_one_output_does_not_count_against_the_others():
+    with pytest.warns(TrustWarning):
+        samples = dcilib.simulate(lambda x: {"q": x[:, 1], "r": np.where(x > 0.9, np.nan, x)}, INITIAL, 50)
+    assert "sample_problems" not in samples.attrs
+
+
+def test_the_last_runs_are_shared_out_among_all_the_workers():
+    lengths = []
+    dcilib.simulate(lambda x: lengths.append(len(x)) or {"q": x[:, 0]}, INITIAL, 640, threads=64)
+    assert sorted(lengths) == [4] * 64 + [6] * 64

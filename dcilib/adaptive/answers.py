@@ -1,0 +1,156 @@
+"""Runs that the user made and gives back as a sample set."""
+
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcilib.core import Array
+from dcilib.ensemble.chunk import Chunk
+from dcilib.ensemble.model import as_outputs, layout_of, shapes_of
+from dcilib.ensemble.place import notify
+from dcilib.ensemble.stored import Naming
+from dcilib.errors import InputError
+from dcilib.problem.parts import parts
+from dcilib.problem.samples import as_dataset, as_numbers, column, has_variable
+
+_SINGLE_PRECISION = 2e-7
+_THREE_DIGITS, _OF_SPREAD = 5e-3, 0.05  # rounding may be as coarse as either
+
+
+def told(outputs: Any, asked: Array, naming: Naming, layout: xr.Dataset | None) -> Chunk:
+    """Answers to the runs whose parameters are the rows of `asked`."""
+    samples = as_dataset(outputs)
+    given = {
+        (k, name): values
+        for k, (name, values) in enumerate(parameters_in(samples, naming, asked.shape[1]).items())
+        if values is not None
+    }
+    counted = isinstance(outputs, pd.DataFrame) and "sample" not in (*outputs, outputs.index.name)
+    if "sample" not in samples.variables or (
+        counted and isinstance(outputs.index, pd.RangeIndex) and not given
+    ):
+        raise InputError("The answers have no labels. Keep the batch's `sample` with them, as a column.")
+    labels = samples["sample"].values
+    rows = pd.to_numeric(labels, errors="coerce")
+    for label in labels[~np.isin(rows, np.arange(len(asked)))][:1].tolist():
+        known = f"has the labels 0 to {len(asked) - 1}" if len(asked) else "has not asked for any run"
+        raise InputError(f"Sample {label!r} is unknown: this study {known}. Use the labels of its batch.")
+    rows = rows.astype(int)
+    for (k, name), values in given.items():
+        # A failed job may leave its whole row empty.
+        for at in np.flatnonzero(~np.isnan(values) & differ(values, asked[rows, k], asked[:, k]))[:1]:
+            raise InputError(
+                f"Sample {rows[at]} has {name} = {values[at]:.12g}, but was asked for with "
+                f"{asked[rows[at], k]:.12g}. Check that the answers are to this study's batch, that their "
+                "labels have stayed with them, and that enough digits were kept."
+            )
+    runs = runs_in(samples, rows, asked[rows], naming, layout)
+    once = Chunk.joined([runs])  # in order, and with the last of a label that is repeated
+    news(once, runs)
+    return once
+
+
+def parameters_in(samples: xr.Dataset, naming: Naming, dimension: int) -> dict[str, Array | None]:
+    """The values of each parameter, under the name that a table gives it; None if they are left out."""
+    names = naming.names or [f"{naming.label[0]}_{k}" for k in range(dimension)]
+    return {
+        name: pd.to_numeric(column(samples, name), errors="coerce").astype(float)
+        if has_variable(samples, name)
+        else None
+        for name in names
+    }
+
+
+def runs_in(
+    samples: xr.Dataset, rows: Array, parameters: Array, naming: Naming, layout: xr.Dataset | None
+) -> Chunk:
+    """The outputs of a sample set, laid out like those so far."""
+    flat = [f"{naming.label[0]}_{k}" for k in range(parameters.shape[1]) if not naming.names]
+    rest = samples.drop_vars([*naming.variables, *flat, "failed"], errors="ignore")
+    outputs = {name: as_numbers(each.variable) for name, each in rest.items() if "sample" in each.dims}
+    if not outputs and "failed" not in samples:
+        raise InputError("These runs have no outputs. Add a variable for each, with NaN where a run failed.")
+    for name in [name for name, values in outputs.items() if values.dtype.kind not in "fiub"]:
+        values = outputs.pop(name)
+        numbers = pd.to_numeric(values.values.ravel(), errors="coerce")
+        text = [each for each in values.values.ravel()[np.isnan(numbers)].tolist() if pd.notna(each) and each]
+        if not text:
+            outputs[name] = values.copy(data=numbers.reshape(values.shape))
+        elif name in (layout or ()):
+            raise InputError(
+                f"The output {name!r} holds {text[0]!r}. Give numbers, and NaN for a failed run."
+            )
+        else:
+            notify(f"{name!r} is left out of the outputs, since it does not hold numbers.")
+    runs = Chunk(rows, parameters)
+    if any(np.isfinite(values).any() for values in outputs.values()):
+        answer = _like(layout, xr.Dataset(outputs, rest.coords))
+        runs.outputs = as_outputs(answer, len(rows), True)
+        runs.layout = layout_of(answer, runs.outputs)
+        if layout is not None and shapes_of(runs.outputs) != (known := shapes_of(_over_samples(layout))):
+            raise InputError(
+                f"These runs have the outputs {shapes_of(runs.outputs)}, but those so far have {known}, by "
+                "name and shape. Give the same ones every time."
+            )
+    # `simulate` marks a run for one NaN, and its other outputs stand. A mark without any NaN is the user's.
+    marked = samples["failed"].values == 1 if "failed" in samples else False
+    withdrawn = marked & (runs.numbers() == sum(values[0].size for values in runs.outputs.values()))
+    for output in runs.outputs.values():
+        output[withdrawn] = np.nan
+    runs.errors = dict.fromkeys(rows[runs.numbers() == 0].tolist(), "its outputs are NaN")
+    return runs
+
+
+def news(known: Chunk, runs: Chunk) -> Chunk:
+    """The runs that add to what is known. An answer may replace a failure, but nothing replaces an answer."""
+    again = np.isin(runs.rows, known.rows)
+    before = known.rows.searchsorted(runs.rows[again])
+    for name, stored in known.outputs.items():
+        old = stored[before]
+        new = runs.outputs[name][again] if runs.outputs else np.full_like(old, np.nan)
+        for at in np.argwhere(np.isfinite(old) & differ(new, old, stored) & differ(old, new, stored))[:1]:
+            raise InputError(
+                f"Sample {runs.rows[again][at[0]]} has two answers: {name} is {old[tuple(at)]:.12g} and "
+                f"{new[tuple(at)]:.12g}. An answer cannot be changed. Leave the later one out."
+            )
+    again[again] = runs.numbers()[again] <= known.numbers()[before]
+    return runs.only(runs.rows[~again])
+
+
+def differ(given: Array, exact: Array, all_values: Array) -> Array:
+    """Where a value is not the exact one, even rounded to as many digits as it has."""
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(given - exact) - _SINGLE_PRECISION * np.abs(exact)
+        spread = np.ma.masked_invalid(all_values).std(axis=0, keepdims=True).filled(0)
+    different = ~(gap <= 0)
+    doubtful = different & (gap <= np.maximum(_THREE_DIGITS * np.abs(exact), _OF_SPREAD * spread))
+    last_digits = [Decimal(f"{value:.12g}").normalize().as_tuple().exponent for value in given[doubtful]]
+    different[doubtful] = gap[doubtful] > 0.5 * 10.0 ** np.array(last_digits)
+    return different
+
+
+def _over_samples(layout: xr.Dataset) -> dict[Any, xr.Variable]:
+    return {name: layout.variables[name] for name in layout if "sample" in layout.variables[name].dims}
+
+
+def _like(layout: xr.Dataset | None, answer: xr.Dataset) -> xr.Dataset:
+    """An answer with its labels in the layout's order, and a table's columns joined as they are there."""
+    if layout is None:
+        return answer
+    for dimension in layout.indexes.keys() & answer.indexes.keys():
+        if set(answer.indexes[dimension]) != set(wanted := layout.indexes[dimension]):
+            raise InputError(
+                f"These runs have other labels along {dimension!r} than those so far: {list(wanted)}."
+            )
+        answer = answer if answer.indexes[dimension].equals(wanted) else answer.sel({dimension: wanted})
+    for name, variable in _over_samples(layout).items():
+        flat = [label for label, _ in parts(layout, name)]
+        if name in answer and set(answer[name].dims) == set(variable.dims):
+            answer[name] = answer[name].transpose(*variable.dims)
+        elif name not in answer and set(flat) <= set(answer):
+            values = np.column_stack([answer[label] for label in flat]).reshape(-1, *variable.shape[1:])
+            answer = answer.drop_vars(flat).assign({name: (variable.dims, values)})
+    return answer

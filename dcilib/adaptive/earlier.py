@@ -1,0 +1,78 @@
+"""Runs that were made before a study, and serve as its first round."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from dcilib.adaptive.answers import parameters_in, runs_in
+from dcilib.core import Array
+from dcilib.ensemble.initial import Initial
+from dcilib.ensemble.stored import FAILED, SAMPLE_PROBLEMS, Naming
+from dcilib.errors import InputError
+from dcilib.problem.samples import as_dataset, weights_of
+from dcilib.results.record import without_record
+
+_FALSE_ALARMS = 1e-5  # the most often that true draws are refused
+_ROUNDED = 0.02  # of a parameter's spread: how far outside its support a table's rounding may put it
+
+
+class Earlier:
+    """Their `runs`, the standard normal `points` that give their parameters, and the `facts` to store."""
+
+    def __init__(self, earlier: Any, initial: Initial) -> None:
+        samples, naming = without_record(as_dataset(earlier)), Naming(initial.names)
+        if np.ptp(weights_of(samples)):
+            raise InputError(
+                "earlier has weights, so it is no plain sample of initial. If `invert` added them, drop "
+                "'r_value'. To go on from `adapt` or a study, give its path and a larger budget instead."
+            )
+        size, parameters = samples.sizes["sample"], parameters_in(samples, naming, initial.dimension)
+        for name, values in parameters.items():
+            if values is None or not np.isfinite(values).all():
+                raise InputError(
+                    f"earlier lacks values of {name!r}. Give runs of `simulate` on this initial."
+                )
+        rows = np.column_stack(list(parameters.values()))  # type: ignore[arg-type]
+        self.runs = runs_in(
+            samples.drop_vars("r_value", errors="ignore"), np.arange(size), rows, naming, None
+        )
+        if not self.runs.outputs:
+            raise InputError("No run of earlier has an output. Give runs of `simulate`, or leave it out.")
+        checksum = hashlib.sha256(rows.astype(np.float32).tobytes()).hexdigest()[:16]
+        self.points = initial.to_normal(rows, np.random.default_rng(int(checksum, 16)))
+        if fault := _fault(self.points, rows, initial, list(parameters)):
+            raise InputError(
+                f"The runs of earlier do not come from initial: {fault}. Give all the runs of `simulate` on "
+                "this initial, failed ones too, or leave earlier out."
+            )
+        problems = json.loads(samples.attrs.get(SAMPLE_PROBLEMS, "[]"))
+        if "failed" in samples and samples["failed"].sum() == samples.attrs.get("failed_samples"):
+            problems = [each for each in problems if not each.startswith(FAILED)]  # here, to be judged anew
+        self.facts = {"runs": size, "checksum": checksum, "problems": problems}
+
+
+def _fault(points: Array, parameters: Array, initial: Initial, names: list[str]) -> str | None:
+    """What shows that the points are not independent standard normal draws, if anything plainly does."""
+    size, dimension = points.shape
+    spread = initial.from_normal(np.random.default_rng(0).standard_normal((100, dimension))).std(axis=0)
+    allowed = _ROUNDED * spread + 1e-5 * np.abs(parameters)
+    for row, k in np.argwhere(~(np.abs(initial.from_normal(points) - parameters) <= allowed))[:1]:
+        return f"{names[k]} is {parameters[row, k]:g} in row {row}, which it never draws"
+    chances = {}
+    for name, column in zip(names, points.T, strict=True):
+        squares = stats.chi2.cdf(column @ column, size)
+        chances[f"the mean of {name} is off"] = 2 * stats.norm.sf(abs(column.sum()) / np.sqrt(size))
+        chances[f"the spread of {name} is off"] = 2 * min(squares, 1 - squares)
+        chances[f"the shape of {name} is off"] = stats.kstest(column, stats.norm.cdf).pvalue
+    if dimension > 1:
+        # Given one column, its product with another is exactly normal.
+        scores = np.triu(np.abs(points.T @ points) / np.linalg.norm(points, axis=0).clip(1e-9), 1)
+        first, second = np.unravel_index(scores.argmax(), scores.shape)
+        pairs = dimension * (dimension - 1) / 2
+        fault = f"the correlation of {names[first]} and {names[second]} is off"
+        chances[fault] = 2 * stats.norm.sf(scores.max()) * pairs
+    worst = min(chances, key=lambda fault: chances[fault])
+    return worst if chances[worst] * len(chances) < _FALSE_ALARMS else None

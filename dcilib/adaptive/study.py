@@ -1,0 +1,134 @@
+"""`Study`: the rounds of `adapt`, for a model that the user runs."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from dcilib.adaptive.answers import news, told
+from dcilib.adaptive.design import Design, Unmatched
+from dcilib.adaptive.outcome import conclude, hand_over
+from dcilib.adaptive.pool import Pool
+from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.chunk import Chunk
+from dcilib.ensemble.place import checked_path, locked
+from dcilib.errors import InputError
+from dcilib.problem.pairs import Observed
+
+
+class Study:
+    """Plan model runs in rounds as `adapt` does, hand each round out as one batch, and take the answers back.
+
+    All its state is on disk, so any call may come from a new process that gives the same arguments, and calls
+    that come at once wait their turn. `adapt` can go on with a study's path, and the other way round.
+
+    Parameters
+    ----------
+    path
+        A netCDF file for the result. Until that is written, the study lives in ``path.partial/``. A file
+        that holds something else is refused.
+    initial, observed, budget, seed, rounds, earlier, min_effective_size, attrs
+        As for `adapt`. The budget may be raised at any time, and the targets changed.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from scipy import stats
+    >>> initial, observed = {"a": stats.norm(), "b": stats.norm()}, {"q": stats.norm(1, 0.5)}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = Study(f"{folder}/runs.nc", initial, observed, budget=400, rounds=2, seed=0)
+    ...     while (batch := study.ask()) is not None:
+    ...         print(batch.sizes["sample"])
+    ...         study.tell(batch.assign(q=batch.a + batch.b))
+    ...     result = study.result()
+    149
+    251
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        initial: Any,
+        observed: Observed | Unmatched,
+        *,
+        budget: int = 10_000,
+        seed: Any = None,
+        rounds: int | None = None,
+        earlier: Any = None,
+        min_effective_size: float | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._design = Design(initial, observed, budget, seed, rounds, earlier, min_effective_size, attrs)
+        self._path = checked_path(path)
+        self._memory: dict[Any, Any] = {}
+        with self._open():  # to refuse a path that holds another study
+            pass
+
+    def ask(self) -> xr.Dataset | None:
+        """The parameters of this round's runs that have no answer yet, labelled by ``sample``.
+
+        Once a round has all its answers, this plans the next. It returns None when the budget is spent.
+        """
+        with self._open() as pool:
+            if not len(rows := pool.wanted()):
+                return None
+            pool.begin()
+            pool.checkpoint.save_arrays("asked", {})
+            variables = self._design.naming.to_variables(pool.parameters[rows])
+            return xr.Dataset(variables, {"sample": rows}, {"round": len(pool.plans)})
+
+    def tell(self, *outputs: Any) -> None:
+        """Store answers, which may come in parts and in any order. After an error, none of these is stored.
+
+        Parameters
+        ----------
+        outputs
+            One or more sample sets with the batch's ``sample`` labels, and a variable for each output. NaN
+            marks a failed run, as does a true ``failed``. Parameters may be left out; if they are there, they
+            must be those asked for, though perhaps rounded. The same answer again does no harm. An answer may
+            take the place of a failure, even in a later round, but never that of another answer.
+        """
+        with self._open() as pool:
+            fresh, layout = pool.runs.only([]), pool.layout
+            for each in outputs:
+                runs = told(each, pool.parameters, self._design.naming, layout)
+                fresh = Chunk.joined([fresh, news(fresh, runs)])
+                layout = runs.layout if layout is None else layout
+            if len(new := news(pool.runs, fresh)) or (pool.layout is None and fresh.outputs):
+                pool.add(new if len(new) else fresh)
+
+    def close_round(self) -> None:
+        """Stop waiting for this round's missing answers. Their runs count as failed."""
+        with self._open() as pool:
+            if len(rows := pool.waiting()):
+                reasons = dict.fromkeys(rows.tolist(), "no answer came back")
+                pool.add(Chunk(rows, pool.parameters[rows], errors=reasons))
+
+    def remaining(self) -> tuple[int, int]:
+        """How many runs of this round have no answer, and how many the later rounds will have."""
+        with self._open() as pool:
+            return len(pool.waiting()), max(pool.left, 0) - pool.earlier["runs"] * (not pool.plans)
+
+    def result(self) -> xr.Dataset:
+        """The result that `adapt` would give, with its warnings. It is also written to the study's path."""
+        with self._open() as pool:
+            if len(pool.waiting()) or pool.left > 0:
+                raise InputError(
+                    f"The study is not finished: {len(pool.waiting()):,} runs wait for an answer, and the "
+                    f"budget has {max(pool.left, 0):,} more. Ask and tell until nothing is left. To stop "
+                    f"sooner, close the round and lower the budget."
+                )
+            return hand_over(pool, conclude(pool, None), keep=True)
+
+    @contextmanager
+    def _open(self) -> Iterator[Pool]:
+        with locked(self._path, briefly=True), Checkpoint(self._path, self._memory) as checkpoint:
+            pool = Pool(self._design, checkpoint)
+            if pool.obstacle:
+                raise InputError(
+                    f"The study cannot go on from {self._path}: {pool.obstacle}. Choose another output, or "
+                    "move that file away."
+                )
+            yield pool
