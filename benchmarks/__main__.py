@@ -24,6 +24,7 @@ GROUPS = [
     "checks",
     "scaling",
     "adaptive",
+    "workers",
     "darcy",
     "tables",
     "start_up",

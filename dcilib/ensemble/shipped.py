@@ -37,7 +37,10 @@ def run(token: str, packed: bytes | None, arguments: list[Any]) -> tuple[str, An
     kept, stage = _kept(), "unloadable"
     try:
         if kept.get("token") != token:
-            before, model = generators(), pickle.loads(packed or kept.pop("packed"))
+            before, shared = generators(), random.getstate()
+            model = pickle.loads(packed or kept.pop("packed"))
+            if random.getstate() != shared:  # an import has seeded it
+                random.seed()
             brought = [(each, key[1]) for key, each in generators().items() if key not in before]
             kept.update(token=token, model=model, brought=brought)
         stage = "unsendable"
@@ -82,10 +85,10 @@ def _reply(kept: dict[str, Any], argument: Any) -> tuple[bytes, str | None, floa
 
 
 def generators() -> dict[tuple[int, bytes], Any]:
-    """Every random generator in this process, by its identity and its state."""
+    """The random generators in this process, by identity and state, but for `random`'s own: Dask uses it."""
     # Not bit generators themselves: one that another thread is still making would crash if asked its state.
-    kinds, found = (Generator, RandomState, random.Random), {}
-    for each in [each for each in gc.get_objects() if issubclass(type(each), kinds)]:
+    kinds, shared, found = (Generator, RandomState, random.Random), vars(random)["_inst"], {}
+    for each in [each for each in gc.get_objects() if issubclass(type(each), kinds) and each is not shared]:
         with suppress(Exception):  # some have no state to give
             found[id(each), _state(each)] = each
     return found

@@ -136,13 +136,16 @@ def test_an_address_where_nothing_listens_is_named(monkeypatch, tmp_path):
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("adaptive", [False, True], ids=["late workers", "adaptive"])
 def test_runs_that_wait_go_to_workers_that_come_later(tmp_path, adaptive):
+    calls = []
+
     def model(p):
         """No run ends until two workers have each begun one."""
         (tmp_path / str(distributed.get_worker().name)).touch()
         deadline = time.monotonic() + 60
         while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
             time.sleep(0.02)
-        return {"workers": len(list(tmp_path.iterdir()))}
+        calls.append(p)
+        return {"workers": len(list(tmp_path.iterdir())), "calls": len(calls)}
 
     local = {
         "host": "127.0.0.1",
@@ -158,3 +161,4 @@ def test_runs_that_wait_go_to_workers_that_come_later(tmp_path, adaptive):
         address = workers.scheduler_address
         samples = dcilib.simulate(model, [stats.norm()], 4, vectorized=False, scheduler=address)
     assert samples.workers.min() == 2
+    assert (samples.calls == 1).sum() == 2  # neither worker made its first run twice
