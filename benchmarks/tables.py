@@ -48,7 +48,7 @@ def reading(path: Path, count: int, width: int) -> Row:
         "pandas",
         f"{ours:.2f} s, {ours / theirs:.1f} times as long; "
         f"{our_peak:,.0f} MB, {our_peak / their_peak:.1f} times as much",
-        "within 5 times the time and twice the memory",
+        "within 1.5 times the time and the memory",
     )
 
 

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ _AS_OPTIONS = {
     "min_effective_size": "--min-effective-size",
     "replace=False": "--distinct",
     "the option decimal": "--decimal",
+    "the option header": "--header",
 }
 
 
@@ -89,12 +91,24 @@ _AS_OPTIONS = {
     "--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a table leaves it open."
 )
 @click.option("--encoding", metavar="NAME", help="The code page of text that is not Unicode, such as cp1251.")
+@click.option(
+    "--header",
+    multiple=True,
+    metavar="[FILE:]N",
+    help="The number of lines above a table's names. Repeatable.",
+)
+@click.option(
+    "--sep",
+    multiple=True,
+    metavar="[FILE:]MARK",
+    help="The mark between cells, or tab, or space. Repeatable.",
+)
 def command(**arguments: Any) -> None:
     """Weight model runs to match observed distributions.
 
     SAMPLES has a row for each model run. The columns of each observed file are matched to it by name, and
     form one joint constraint. Give --observed, --targets, or both. Files may be netCDF (FILE#GROUP),
-    CSV, TSV, text split by spaces, Parquet, or Excel (FILE#SHEET).
+    tables of text, Excel (FILE#SHEET), Parquet, Feather, Stata, JSON, .npz or .mat.
 
     \b
     Exit status:
@@ -117,12 +131,6 @@ def command(**arguments: Any) -> None:
 
 def _run(
     samples: str,
-    observed: tuple[str, ...],
-    targets: tuple[str, ...],
-    separate: bool,
-    only: tuple[str, ...],
-    noise: tuple[str, ...],
-    weights: tuple[str, ...],
     sample_dim: tuple[str, ...],
     output: Path,
     report: Path | None,
@@ -130,37 +138,37 @@ def _run(
     size: int | None,
     distinct: bool,
     seed: int,
-    decimal: str | None,
-    encoding: str | None,
     **settings: Any,
 ) -> bool:
     import dcilib
     from dcilib.cli.destinations import check_destinations
-    from dcilib.cli.experiments import Choices
-    from dcilib.cli.problem import load_problem
+    from dcilib.files.constraints import Sources, read_problem
     from dcilib.files.formats import output_suffix, split_sheet
 
     if size and not resample:
         raise InputError("--size is the size of a resample. Add --resample FILE.")
+    sources = Sources(
+        **{each.name: settings.pop(each.name) for each in fields(Sources) if each.name in settings}
+    )
+    files = (*sources.observed, *sources.targets)
     written = [path for path in (output, resample, report) if path]
-    check_destinations(written, [split_sheet(file)[0] for file in (samples, *observed, *targets)])
-    for path in filter(None, (output, resample)):
-        output_suffix(path)
-
-    notes: list[str] = []
-    choices = Choices(separate, only, weights, noise)
+    check_destinations(written, [split_sheet(file)[0] for file in (samples, *files)])
     try:
-        runs, constraints = load_problem(
-            samples, observed, targets, choices, sample_dim, notes, decimal=decimal, encoding=encoding
-        )
+        runs, constraints = read_problem(samples, sources, sample_dim)
     finally:  # a note, such as one on a code page, may explain the error
+        notes = [_in_options(note) for note in dict.fromkeys(sources.notes)]
         for note in notes:
-            click.echo(f"Note: {_in_options(note)}")
+            click.echo(f"Note: {note}")
+    for path in filter(None, (output, resample)):
+        output_suffix(path, runs)
+    if distinct and (size or 0) > runs.sizes["sample"]:
+        raise InputError(f"{runs.sizes['sample']:,} runs cannot give {size:,} distinct ones. Lower --size.")
+
     with warnings.catch_warnings(action="ignore", category=TrustWarning):  # the summary says the same
         progress = None if sys.stderr.isatty() else False
         result = dcilib.invert(runs, constraints, progress=progress, **settings)
-    sources = f"Samples from {samples}; observations from {', '.join((*observed, *targets))}."
-    result.attrs["input_notes"] = "\n".join([sources, *notes])
+    origin = f"Samples from {samples}; observations from {', '.join(files)}."
+    result.attrs["input_notes"] = "\n".join([origin, *notes])
 
     dcilib.write(result, output)
     if resample:

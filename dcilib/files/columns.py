@@ -1,115 +1,130 @@
 """From the cells of a table's columns to variables: numbers wherever nothing is lost, and otherwise text."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from datetime import datetime
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dcilib.files import numbers
+from dcilib.files.cells import WORKBOOK, Stored
 from dcilib.files.marks import MISSING_LABEL
-from dcilib.files.writing import from_text
+from dcilib.files.numbers import FRACTION, MISSING, NO_LABEL
 from dcilib.problem.samples import DIGITS
 
-FRACTION = re.compile(r"\d[.,]\d")
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # negative numbers, perhaps: (0.5) may also be an error bar
+_PROBE = 1000  # cells that tell whether a column is mostly numbers
 
 
-@dataclass
 class Column:
-    """A column in pieces, each either cells or the numbers that pandas made of them."""
+    """The cells of one column."""
 
-    pieces: list[Sequence[str] | np.ndarray] = field(default_factory=list)
+    def __init__(self, cells: Sequence[str] = ()) -> None:
+        self._cells, self._packed = cells, list[str]()
 
-    @cached_property
-    def cells(self) -> list[str]:
-        return list(chain.from_iterable(each for each in self.pieces if not isinstance(each, np.ndarray)))
+    def extend(self, cells: Sequence[str], pack: bool) -> None:
+        """Packed cells take a fifth of the memory. They must be plain text, and come before any others."""
+        if pack:
+            self._packed.append("\0".join(cells))
+        else:
+            self._cells = [*self._cells, *cells]
+        self.__dict__.pop("readings", None)
+
+    @property
+    def cells(self) -> Sequence[str]:
+        return [*"\0".join(self._packed).split("\0"), *self._cells] if self._packed else self._cells
 
     @cached_property
     def readings(self) -> dict[str, np.ndarray]:
         return numbers.readings(self.cells)
 
-    @property
-    def parsed(self) -> bool:
-        return any(isinstance(each, np.ndarray) for each in self.pieces)
-
     def mark(self, given: str | None, proven: set[str], separator: str) -> str | None:
-        """The decimal mark that makes numbers of the cells; None if none does, or if it could be either.
-
-        `proven` are the marks of other columns, and `separator` is empty for a workbook.
-        """
+        """The decimal mark that makes numbers of the cells; None if none does, or if it could be either."""
         readings = self.readings
-        if given and separator:
+        if readings and pd.isna(next(iter(readings.values()))).all() and set(self.cells) - NO_LABEL - {""}:
+            return None  # with no number beside it, "-" is a label
+        if given or not readings:
             return given if given in readings else None
-        if len(readings) < 2 or np.array_equal(readings["."], readings[","], equal_nan=True):
-            return next(iter(readings), None)
-        if given:
-            return given
-        if any("," in cell for cell in self.cells):  # 1,234
-            return "," if proven == {","} or (not proven and separator == ";") else None
-        return None if "," in proven or (not proven and separator == ";") else "."  # 1.234
+        european = proven == {","} or (not proven and separator == ";")
+        if len(readings) == 1:  # where points are decimal, 1,2 is a pair of labels
+            return None if "," in readings and "." in proven and separator != ";" else next(iter(readings))
+        cells = self.cells
+        if np.array_equal(readings["."], readings[","], equal_nan=True):
+            return "." if european or " " not in "".join(cells) else None  # 10 100
+        if "," in "".join(cells):  # 1,234
+            return "," if european else None
+        return None if european or "," in proven else "."  # 1.234
 
-    def as_numbers(self, mark: str) -> xr.Variable | None:
-        """None if only the cells that pandas has parsed could tell the exact values."""
+    def variable(self, mark: str | None, separator: str) -> xr.Variable:
+        """Numbers under the given decimal mark, or else text."""
+        cells = self.cells
+        if separator == WORKBOOK and (typed := _dates_or_truths(cells)) is not None:
+            return xr.Variable("sample", typed)
+        if mark is None:
+            return as_labels(cells)
         values = self.readings[mark]
-        if numbers.would_change(self.cells, values):
-            return None if self.parsed else self.as_digits()
-        if not self.parsed:
-            return xr.Variable("sample", values)
-        joined, start = [], 0
-        for piece in self.pieces:
-            if not isinstance(piece, np.ndarray):
-                piece, start = values[start : start + len(piece)], start + len(piece)
-            joined.append(piece)
-        whole = np.concatenate(joined)
-        if whole.dtype != values.dtype and (abs(values.astype(float)) >= numbers.EXACT_BELOW).any():
-            return None
-        return xr.Variable("sample", whole)
-
-    def as_digits(self) -> xr.Variable:
-        variable = self.as_labels()
-        variable.encoding[DIGITS] = True
+        if separator == WORKBOOK and is_stored_as_text(cells):
+            if len(set(cells) - MISSING) > len(np.unique(values[values == values])):  # 1.1 and 1.10
+                return as_labels(cells)
+            keep = all(numbers.is_whole(cell) or cell in MISSING for cell in cells)
+        else:
+            keep = numbers.would_change(cells, values)
+        variable = as_labels(cells) if keep else xr.Variable("sample", values)
+        variable.encoding = {DIGITS: True} if keep else {}
         return variable
 
-    def as_labels(self) -> xr.Variable:
-        """Text, in which a mark such as NA is NaN. An attribute keeps the mark, so that it can be written."""
-        codes, distinct = pd.factorize(np.array(self.cells, dtype=object))
-        labels = np.array(
-            [np.nan if numbers.is_no_label(each) else from_text(each) for each in distinct], object
-        )
-        marks = distinct[pd.isna(labels)]
-        attributes = {MISSING_LABEL: marks[0]} if len(marks) else {}
-        return xr.Variable("sample", labels[codes], attributes, fastpath=True)  # or xarray copies each string
-
-    def why_text(self, lines: Sequence[Sequence[int]], decimal: str | None) -> str | None:
-        """Why a column that holds mostly numbers could not be read; None for an honest column of text."""
-        probe = self.cells[:: len(self.cells) // 1000 + 1]
+    def is_mostly_numbers(self) -> bool:
+        cells = self.cells
+        probe = cells[:: len(cells) // _PROBE + 1]
         words = [cell for cell in probe if numbers.is_text(cell) and not _ACCOUNTING.fullmatch(cell)]
-        if sum(map(numbers.is_number, probe)) < max(len(words), 1):
-            return None
-        return self.spoilt(lines, decimal)
+        return sum(map(numbers.is_number, probe)) >= max(len(words), 1)
 
-    def spoilt(self, lines: Sequence[Sequence[int]], decimal: str | None) -> str:
+    def spoilt(self, lines: Sequence[int], decimal: str | None) -> str:
         """The first cell that keeps the column from being numbers, and the remedy."""
-        rows = list(zip(chain.from_iterable(lines), self.cells, strict=True))
+        cells = self.cells
+        rows = list(zip(lines, cells, strict=True))
         for line, cell in rows:
             if numbers.is_text(cell):
                 return f"line {line} holds {cell!r}. Correct that value, or leave it empty if it is missing."
-        if len(self.readings) == 2:
-            line, cell = next((line, cell) for line, cell in rows if FRACTION.search(cell))
+        if self.readings and not decimal:
+            line, cell = next((line, cell) for line, cell in rows if FRACTION.search(cell) or " " in cell)
             return (
                 f"{cell!r} on line {line} may have a decimal mark or a thousands separator. "
                 "Say which with the option decimal, '.' or ','."
             )
-        mark = decimal or max(
-            ".,", key=lambda mark: sum(numbers.parse(c, mark) is not None for c in self.cells[:1000])
-        )
+        mark = decimal or max(".,", key=lambda mark: sum(numbers.parse(c, mark) is not None for c in cells))
         line, cell = next((line, cell) for line, cell in rows if numbers.parse(cell, mark) is None)
         return f"line {line} holds {cell!r}, though the decimal mark is {mark!r}. Use one mark throughout."
+
+
+def proven_marks(columns: Iterable[Column]) -> set[str]:
+    """The decimal marks that some column cannot be read without."""
+    return {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
+
+
+def as_labels(cells: Sequence[str]) -> xr.Variable:
+    """Text, in which a mark such as NA is NaN. An attribute keeps the mark, so that it can be written."""
+    labels = np.array(list(map(str, cells)), object)
+    gaps = np.fromiter(map(NO_LABEL.__contains__, cells), bool, len(cells))
+    attributes = {MISSING_LABEL: labels[gaps.argmax()]} if gaps.any() else {}
+    labels[gaps] = np.nan
+    return xr.Variable("sample", labels, attributes, fastpath=True)  # or xarray copies each string
+
+
+def is_stored_as_text(cells: Sequence[str]) -> bool:
+    """Whether a column of a workbook has values, and only text among them."""
+    return Stored not in set(map(type, cells)) and not MISSING.issuperset(cells)
+
+
+def _dates_or_truths(cells: Sequence[str]) -> np.ndarray | None:
+    values = [cell.value if isinstance(cell, Stored) else cell or None for cell in cells]
+    kinds = set(map(type, values))
+    if kinds == {bool}:
+        return np.array(values)
+    return pd.Series(values).to_numpy() if kinds - {type(None)} == {datetime} else None
 
 
 def names_rows(cells: Sequence[str]) -> bool:

@@ -12,57 +12,70 @@ from dcilib.files.marks import MISSING_LABEL
 from dcilib.files.numbers import EXACT_BELOW
 
 _LIMITS = ("valid_range", "valid_min", "valid_max")
+_PACKING = {"scale_factor", "add_offset"}
 
 
-def decode(raw: xr.Dataset, group: netCDF4.Dataset, ours: bool) -> xr.Dataset:
-    """Decode the variables of an open group. Limits are not applied to `ours`, which hold what was given."""
+def decode(raw: xr.Dataset, ours: bool, notes: list[str]) -> xr.Dataset:
+    """Decode the variables of one group. Limits are not applied to `ours`, which hold what was given."""
     with warnings.catch_warnings(action="ignore"):  # about several fill values, and dates that need cftime
-        invalid = {name: _invalid(raw.variables[name], group.variables[name], ours) for name in _masked(raw)}
         for variable in raw.variables.values():
             _keep_long_integers(variable)
         dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
         changed = {}
         for name, variable in dataset.variables.items():
-            if {"scale_factor", "add_offset"} & set(variable.encoding):  # limits count the packed values
-                variable.attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
-            if name in invalid and invalid[name].any():
-                changed[name] = variable.where(~invalid[name])
+            stored = raw.variables[name]
+            if stored.dtype.kind in "fiu" and stored.dims != (name,):
+                invalid = _unwritten(stored)
+                if not ours and set(_LIMITS) & set(stored.attrs):
+                    invalid = _with_limits(invalid, stored, variable.values, name, notes)
+                if invalid.any():
+                    changed[name] = variable = variable.where(~invalid)
             elif variable.dtype.kind in "SOU" and (text := _as_text(variable)) is not None:
                 changed[name] = text
+            if _PACKING & set(stored.attrs):  # limits may count the packed values
+                variable.attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
         return _with_times(dataset.assign(changed) if changed else dataset)
 
 
-def _masked(raw: xr.Dataset) -> list[Any]:
-    return [name for name, each in raw.variables.items() if each.dtype.kind in "fiu" and each.dims != (name,)]
-
-
-def _invalid(variable: xr.Variable, stored: netCDF4.Variable, ours: bool) -> np.ndarray:
-    """What xarray would take for data: values that were never written, or that lie outside the limits."""
-    values, kind, size = variable.values, variable.dtype.kind, variable.dtype.itemsize
-    invalid = np.asarray(values == variable.dtype.type(netCDF4.default_fillvals[f"{kind}{size}"]))
-    if size == 1 or (kind != "f" and ("_FillValue" in variable.attrs or "_Unsigned" in variable.attrs)):
+def _unwritten(stored: xr.Variable) -> np.ndarray:
+    """Missing values that xarray would take for data."""
+    values, kind, size = stored.values, stored.dtype.kind, stored.dtype.itemsize
+    invalid = np.asarray(values == stored.dtype.type(netCDF4.default_fillvals[f"{kind}{size}"]))
+    if size == 1 or (kind != "f" and ("_FillValue" in stored.attrs or "_Unsigned" in stored.attrs)):
         invalid = np.zeros_like(invalid)  # all values of a byte are in use
-    missing = np.asarray(variable.attrs.get("missing_value", []))
+    missing = np.asarray(stored.attrs.get("missing_value", []))
     if kind == "f" and missing.dtype.kind == "f" and missing.size:  # the double -999.9 is not the float
-        invalid = np.asarray(invalid | np.isin(values, missing.astype(variable.dtype)))
-    if ours or not set(_LIMITS) & set(variable.attrs):
-        return invalid
-    stored.set_auto_maskandscale(True)  # xarray has turned it off
-    read = np.ma.asarray(stored[...])
-    invalid = invalid | np.ma.getmaskarray(read)
-    # netCDF4 passes over a limit that the variable's type cannot hold, such as the double 0.1 of a float.
-    low, high = np.resize(variable.attrs.get("valid_range", np.nan), 2)
-    limits = (
-        (variable.attrs.get("valid_min", low), np.less),
-        (variable.attrs.get("valid_max", high), np.greater),
-    )
-    for limit, beyond in limits:
-        limit = np.ravel(limit)[0]
-        if limit.dtype.kind == "f" and limit.astype(variable.dtype) != limit:
-            invalid = invalid | beyond(
-                read.data, limit.astype(read.dtype) if read.dtype.kind == "f" else limit
+        invalid = np.asarray(invalid | np.isin(values, missing.astype(stored.dtype)))
+    return invalid
+
+
+def _with_limits(
+    invalid: np.ndarray, stored: xr.Variable, unpacked: np.ndarray, name: Any, notes: list[str]
+) -> np.ndarray:
+    """Limits count the stored values, as CF says. Only floats beside packed integers are in real units."""
+    attributes, found = stored.attrs, np.zeros(stored.shape, bool)
+    low, high = np.resize(attributes.get("valid_range", np.nan), 2)
+    for stated, side in ((attributes.get("valid_min", low), -1), (attributes.get("valid_max", high), 1)):
+        limit, values = np.ravel(stated)[:1], stored.values
+        if limit.dtype.kind not in "fiu":
+            continue
+        if values.dtype.kind == "f":
+            limit = limit.astype(values.dtype)  # the double 0.1 is less than the float
+        elif limit.dtype.kind == "f" and _PACKING & set(attributes):
+            values, limit = unpacked, limit + side * abs(attributes.get("scale_factor", 1)) / 2
+        elif str(attributes.get("_Unsigned")).lower() == "true":
+            unsigned = f"u{values.dtype.itemsize}"
+            values, limit = (
+                values.astype(unsigned),
+                limit.astype(unsigned) if limit.dtype.kind == "i" else limit,
             )
-    return np.asarray(invalid)
+        found |= values > limit[0] if side > 0 else values < limit[0]
+    if len(masked := unpacked[found & ~invalid & pd.notna(unpacked)]):
+        notes.append(
+            f"{len(masked):,} of the {found.size:,} values of {name!r}, such as {masked[0]:g}, lie outside "
+            "its valid range, and were read as missing."
+        )
+    return invalid | found
 
 
 def _keep_long_integers(variable: xr.Variable) -> None:

@@ -1,15 +1,21 @@
-"""From the bytes of a file to its text: the one place that knows of gzip and of encodings."""
+"""From the bytes of a file to its text: the one place that knows of compression and of encodings."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import warnings
+import zipfile
 import zlib
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from dcilib.errors import InputError, TrustWarning
+from dcilib.files.cells import Reading
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,7 +24,8 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-BLOCK = 2**20  # characters that are decoded at a time, so that a large file is never held whole
+_COMPRESSED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_BLOCK = 2**18  # characters that are decoded at a time, so that a large file is never held whole
 _CONTROL = re.compile("[\x01-\x08]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -35,38 +42,74 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, gzipped or not, with every line ending as a newline."""
-    notes: list[str] = []
-    text = "".join(text_blocks(path, encoding, notes))
-    for note in notes[:1]:
+    """The text of a file, compressed or not, with every line ending as a newline."""
+    reading = Reading(path, encoding=encoding)
+    text = "".join(lines(reading))
+    for note in reading.notes[:1]:
         warnings.warn(note, TrustWarning, stacklevel=2)
     return text
 
 
-def text_blocks(path: Path, encoding: str | None, notes: list[str]) -> Generator[str, None, None]:
-    """The same text, in blocks of whole lines. A code page that had to be assumed goes into `notes`."""
-    opener = gzip.open if read_bytes(path, 2) == b"\x1f\x8b" else open
-    known = None
-    try:
-        with opener(path, "rb") as stream:
-            known = _marked_encoding(stream.read(2000))
-            stream.seek(0)
-            errors = "strict" if known else "surrogateescape"
-            file, first = io.TextIOWrapper(stream, known or "utf-8", errors, newline=""), True
-            while text := file.read(BLOCK):
+def lines(reading: Reading) -> Generator[str, None, None]:
+    """The same text, line by line."""
+    path = reading.path
+    with _opened(path) as stream:
+        known = _marked_encoding(stream.read(2000))
+        stream.seek(0)
+        errors = "strict" if known else "surrogateescape"
+        file, first = io.TextIOWrapper(stream, known or "utf-8", errors, newline=""), True
+        try:
+            while text := file.read(_BLOCK):
                 text = (text + file.readline()).replace("\x00", "")  # fixed-width exports pad with it
                 if first and _CONTROL.search(text[:2000]):
                     raise InputError(f"{path} holds binary data, not text. Save it as CSV, .xlsx or netCDF.")
                 if not text.isascii() and _UNDECODED.search(text):
-                    text = _in_code_page(text, path, encoding, notes)
+                    text = _in_code_page(text, path, reading.encoding, reading.notes)
                 if "\r" in text:
                     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-                yield text.replace("\ufeff", "").rstrip("\x1a")
+                yield from io.StringIO(text.replace("\ufeff", "").rstrip("\x1a"))
                 first = False
-    except UnicodeError:
-        raise InputError(f"{path} starts as {known} but is damaged further on. Save it again.") from None
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+        except UnicodeError:
+            raise InputError(f"{path} starts as {known} but is damaged further on. Save it again.") from None
+
+
+@contextmanager
+def as_utf8(path: Path) -> Iterator[Any]:
+    """What to give pandas; None for UTF-16 or UTF-32. Given a path, it may read on several cores."""
+    with _opened(path) as stream:
+        wide = _marked_encoding(stream.read(2000)) not in (None, "utf-8")
+        stream.seek(0)
+        yield None if wide else path.resolve() if isinstance(stream, io.BufferedReader) else stream
+
+
+def ending(path: Path) -> str:
+    """The ending of a name, without that of its compression."""
+    return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower())).suffix
+
+
+def members(path: Path) -> list[str]:
+    """The files in a zip archive, without those that macOS adds; none for any other file."""
+    if read_bytes(path, 4) != b"PK\x03\x04":
+        return []
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+    except zipfile.BadZipFile as error:
+        raise InputError(f"{path} is truncated, and no .xlsx workbook ({error}). Copy it again.") from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    start = read_bytes(path, 10)
+    opener: Any = next((each for mark, each in _COMPRESSED.items() if re.match(mark, start)), open)
+    if len(names := members(path)) > 1:
+        raise InputError(f"{path} is a zip archive or an .ods sheet. Unpack it, or save it as .xlsx or CSV.")
+    try:
+        with ExitStack() as stack:
+            archive = stack.enter_context(zipfile.ZipFile(path)) if names else None
+            yield stack.enter_context(archive.open(names[0]) if archive else opener(path, "rb"))
+    except (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is truncated, damaged or locked ({error}). Copy it again.") from None
 
 
 def _in_code_page(text: str, path: Path, encoding: str | None, notes: list[str]) -> str:

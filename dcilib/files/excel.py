@@ -1,10 +1,12 @@
 """The table on one sheet of an Excel workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +14,25 @@ import openpyxl
 import xarray as xr
 
 from dcilib.errors import InputError
+from dcilib.files.cells import WORKBOOK, Line, Reading, Stored
 from dcilib.files.decoding import read_bytes
-from dcilib.files.layout import Row, find_header
+from dcilib.files.layout import HEAD, find_layout
+from dcilib.files.numbers import is_number
 from dcilib.files.table import Table
 
-
-def read_workbook(path: Path, sheet: str | None, decimal: str | None, notes: list[str]) -> xr.Dataset:
-    sheets, blanks = _sheets(path, sheet)
-    name = _choose(path, sheets)
-    table = Table(_padded(sheets.get(name, {})), path, "", decimal, notes)
-    first = next(iter(table.head))
-    if any(line >= first for line, _ in blanks[name]) or not all(map(all, table.head.values())):
-        _explain_gaps(path, name, table.head, blanks[name], notes)
-    table.add_rows(table.head, last=True)
-    return table.to_samples()
+Place = tuple[int, int]  # a row and a column, from 1
 
 
-def read_sheet(path: Path, sheet: str | None, notes: list[str]) -> dict[int, Row]:
+def read_workbook(reading: Reading) -> xr.Dataset:
+    name, lines, blanks = _sheet(reading)
+    layout = find_layout(lines[: HEAD + (reading.header or 0)], WORKBOOK, reading)
+    body = [line for line in lines if line.number > layout.lines[-1].number]
+    return Table(layout, WORKBOOK, reading).read(_with_gaps_explained(name, body, blanks, reading))
+
+
+def read_sheet_lines(reading: Reading) -> list[Line]:
     """The cells of a small sheet, whatever its layout."""
-    sheets, blanks = _sheets(path, sheet)
-    name = _choose(path, sheets)
-    if rows := _padded(sheets.get(name, {})):
-        _explain_gaps(path, name, rows, blanks[name], notes)
-    return rows
-
-
-def _padded(rows: dict[int, Row]) -> dict[int, Row]:
-    width = max(map(len, rows.values()), default=0)
-    return {line: row + ("",) * (width - len(row)) for line, row in rows.items()}
-
-
-def _choose(path: Path, sheets: dict[str, dict[int, Row]]) -> str:
-    if len(sheets) < 2:
-        return next(iter(sheets), "")
-    headers = {name: find_header(list(rows.values())) for name, rows in sheets.items()}
-    tables = [name for name, header in headers.items() if header and header.numeric]  # not notes or nothing
-    if len(tables) != 1:
-        raise InputError(
-            f"{path} has several sheets: {', '.join(map(repr, tables or sheets))}. Name one, "
-            f"as in '{path.name}#{(tables or list(sheets))[0]}'."
-        )
-    return tables[0]
+    return _with_gaps_explained(*_sheet(reading), reading)
 
 
 @contextmanager
@@ -65,68 +45,89 @@ def _workbook(path: Path, **options: bool) -> Iterator[Any]:
         raise InputError(f"{path} is damaged or is no .xlsx workbook ({error}). Save it as .xlsx.") from None
 
 
-def _sheets(
-    path: Path, wanted: str | None
-) -> tuple[dict[str, dict[int, Row]], dict[str, set[tuple[int, int]]]]:
-    """For each sheet: the stripped cells of each row that is not blank, and the cells with no value."""
-    sheets: dict[str, dict[int, Row]] = {}
-    blanks: dict[str, set[tuple[int, int]]] = {}
+def _sheet(reading: Reading) -> tuple[str, list[Line], set[Place]]:
+    """The sheet that is named, or the only one with a table: its name, lines, and cells with no value."""
+    path, wanted = reading.path, reading.part
     with _workbook(path, read_only=True, data_only=True) as workbook:
         names = workbook.sheetnames
-        for sheet in workbook.worksheets:
-            if sheet.title == wanted if wanted else sheet.sheet_state == "visible":
-                sheets[sheet.title], blanks[sheet.title] = _cells(sheet)
-    if wanted and not sheets:
+        sheets = {
+            sheet.title: _cells(sheet)
+            for sheet in workbook.worksheets
+            if (sheet.title == wanted if wanted else sheet.sheet_state == "visible")
+        }
+    if not sheets:
         raise InputError(f"{path} has no sheet {wanted!r}. Choose from {', '.join(map(repr, names))}.")
-    return sheets, blanks
+    filled = [name for name, (lines, _) in sheets.items() if lines] or list(sheets)[:1]
+    tables = [name for name in filled if _ends_in_numbers(sheets[name][0])] or filled
+    if len(tables) > 1:
+        raise InputError(
+            f"{path} has several sheets: {', '.join(map(repr, tables))}. Name one, "
+            f"as in '{path.name}#{tables[0]}'."
+        )
+    return tables[0], *sheets[tables[0]]
 
 
-def _cells(sheet: Any) -> tuple[dict[int, Row], set[tuple[int, int]]]:
+def _ends_in_numbers(lines: list[Line]) -> bool:
+    """Whether most of the later rows hold a number, as those of a sheet of notes do not."""
+    later = lines[max(min(len(lines), HEAD) // 2, 1) : HEAD]
+    return 2 * sum(any(map(is_number, line.cells)) for line in later) >= len(later) > 0
+
+
+def _cells(sheet: Any) -> tuple[list[Line], set[Place]]:
     sheet.reset_dimensions()  # some programs record a wrong size
     rows, blanks = {}, set()
     for line, cells in enumerate(sheet.iter_rows(), start=1):
-        if any(row := tuple(_cell(cell.value) for cell in cells)):
+        # pandas writes a gap as empty text, and so does a formula that gave none.
+        empty = [at for at, cell in enumerate(cells, 1) if cell.value is None and cell.data_type == "n"]
+        blanks |= {(line, at) for at in empty}
+        row = tuple(map(_cell, cells))
+        if any(row) or any(cell.data_type == "inlineStr" for cell in cells):
             rows[line] = row
-        # A formula that gave empty text has the type of text.
-        blanks |= {
-            (line, at) for at, cell in enumerate(cells, 1) if cell.value is None and cell.data_type == "n"
-        }
-    return rows, blanks
+    width = max(map(len, rows.values()), default=0)
+    return [Line(line, row + ("",) * (width - len(row))) for line, row in rows.items()], blanks
 
 
-def _cell(value: Any) -> str:
-    """A stored number is spelled so that no decimal mark is in doubt; text is left to be parsed."""
-    if isinstance(value, float):
-        return f"{value:.17e}"
-    return "" if value is None else str(value).strip()
+def _cell(cell: Any) -> str:
+    """Text as it is, and any other value with the text that it is shown as, to its last digit."""
+    value = cell.value
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    if isinstance(value, datetime):
+        return Stored(str(value).removesuffix(" 00:00:00"), value)
+    if type(value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format):
+        return Stored(f"{100 * value:.15g}%", value)
+    if type(value) is int and re.fullmatch("00+", cell.number_format):
+        return Stored(str(value).zfill(len(cell.number_format)), value)
+    return Stored(str(value), value)
 
 
-def _explain_gaps(
-    path: Path, name: str, body: dict[int, Row], blanks: set[tuple[int, int]], notes: list[str]
-) -> None:
+def _with_gaps_explained(name: str, lines: list[Line], blanks: set[Place], reading: Reading) -> list[Line]:
     """Fill the cells that were merged downwards, and point out formulas that have no value."""
-    first = next(iter(body))
-    with _workbook(path) as workbook:  # only a full load shows either
+    body = {line.number: line.cells for line in lines}
+    blanks = {at for at in blanks if at[0] >= min(body, default=0)}
+    if not blanks and all(map(all, body.values())):
+        return lines
+    with _workbook(reading.path) as workbook:  # only a full load shows either
         sheet = workbook[name]
-    unsaved = [sheet.cell(*at).coordinate for at in sorted(blanks) if sheet.cell(*at).data_type == "f"]
-    if unsaved:
-        notes.append(
-            f"{path} has formulas with no saved value ({len(unsaved):,}, the first in {unsaved[0]}), which "
-            "were read as missing. Open the workbook in a spreadsheet program and save it."
+    if unsaved := [sheet.cell(*at).coordinate for at in sorted(blanks) if sheet.cell(*at).data_type == "f"]:
+        reading.notes.append(
+            f"{reading.path} has formulas with no saved value ({len(unsaved):,}, the first in {unsaved[0]}), "
+            "which were read as missing. Open the workbook in a spreadsheet program and save it."
         )
-    merged = [each for each in sheet.merged_cells.ranges if each.min_row >= first and each.min_row in body]
     # A note that is merged across the table is a footer, and gets its own warning.
     merged = [
-        each for each in merged if each.max_row > each.min_row or sum(map(bool, body[each.min_row])) > 1
+        each
+        for each in sheet.merged_cells.ranges
+        if each.min_row in body and (each.max_row > each.min_row or sum(map(bool, body[each.min_row])) > 1)
     ]
     for cells in merged:
         at = cells.min_col - 1
-        value = body[cells.min_row][at : at + 1]
-        for line in range(cells.min_row + 1, cells.max_row + 1):
-            if line in body:
-                body[line] = body[line][:at] + value + body[line][at + 1 :]
+        for line in body.keys() & range(cells.min_row + 1, cells.max_row + 1):
+            body[line] = body[line][:at] + body[cells.min_row][at : at + 1] + body[line][at + 1 :]
     if merged:
-        notes.append(
-            f"{path} has merged cells among its values, such as {min(merged, key=lambda each: each.bounds)}. "
-            "Each value was given to all its rows, in its first column. Unmerge them if that is not meant."
+        reading.notes.append(
+            f"{reading.path} has merged cells among its values, such as "
+            f"{min(merged, key=lambda each: each.bounds)}. Each value was given to all its rows, in its "
+            "first column. Unmerge them if that is not meant."
         )
+    return [Line(*each) for each in body.items()]

@@ -31,3 +31,10 @@ def columns(samples: xr.Dataset, names: Sequence[str] | None = None) -> dict[str
 def counts_rows(values: np.ndarray) -> bool:
     """Whether numbers are whole and rise from row to row, as a run's number does."""
     return len(values) > 2 and bool((values[1:] > values[:-1]).all() and (values == values.round()).all())
+
+
+def are_row_numbers(values: np.ndarray) -> bool:
+    """Whether labels only count the rows, from 0 or from 1."""
+    if values.dtype.kind not in "iu" or not len(values):
+        return not len(values)
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())

@@ -1,62 +1,101 @@
 """Find the notes and statistics under a table, which are no samples."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
 
-from dcilib.files.layout import PROBE, Row
-from dcilib.files.numbers import is_text
+import numpy as np
 
-_TOTAL = re.compile(r"(grand |sub|column )?totals?|sum|summe|gesamt", re.IGNORECASE)
-_STATISTIC = re.compile(
-    r"mean|average|avg|median|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)\.?|st\.? ?dev(\.?[sp]?)|std|variance"
-    r"|mittelwert|moyenne|promedio",
-    re.IGNORECASE,
-)
-_EXTREME = re.compile("min(imum)?|max(imum)?", re.IGNORECASE)  # the corners of a design are called so too
-# Alone, one of these may as well name a run, a state or an element.
-_SHORT_STATISTIC = re.compile(
-    r"s\.?[de]\.?|sem|cv|rsd|var|min(imum)?|max(imum)?|range|count|n"
-    r"|iqr|q[13]|p\d\d?|[\d.]+ ?%( ?CI.*)?|mode",
-    re.IGNORECASE,
-)
+from dcilib.files.cells import Line, Row
+from dcilib.files.numbers import is_number, is_text, is_whole, parse, shape
 
-
-def find_footers(body: dict[int, Row], width: int, has_numbers: bool) -> list[int]:
-    """The last lines of a table, where they are notes or statistics such as Mean and SD, from the end."""
-    found: list[int] = []
-    short: list[int] = []  # rows with a label such as SD, which count only in the company of others
-    company: set[str] = set()
-    near = list(body.values())[-PROBE:]
-    for line in list(body)[:0:-1]:
-        filled = [cell for cell in body[line] if cell]
-        label, apart = _bare(filled[0]), line - 1 not in body
-        note = has_numbers and all(map(is_text, filled)) and (len(filled) < width or apart)
-        alone = sum(filled[0] in row for row in near) == 1
-        if note or (alone and (_TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label))):
-            found, short = [*found, *short, line], []
-        elif alone and _SHORT_STATISTIC.fullmatch(label):
-            short.append(line)
-        else:
-            break
-        if not note and not _TOTAL.fullmatch(label):
-            company.add(re.sub(r"[\d.]", "", label.lower()))  # P10 and P11 may both be patients
-        if apart and not note:  # a blank line sets the statistics off, unless it follows every row
-            spaced = line - 3 not in body and line - 4 in body
-            if not spaced:
-                return found + short
-    in_company = len(company) > 1 and not all(map(_EXTREME.fullmatch, company))
-    return found + short if in_company else found
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    r"(grand |sub|column )?totals?|sum|summe|gesamt": np.sum,
+    r"mean|average|avg|mittelwert|moyenne|promedio": np.mean,
+    r"median": np.median,
+    r"min(imum)?": np.min,
+    r"max(imum)?": np.max,
+    r"s\.?d\.?|std|st(an)?d?(ard)?\.? ?dev(iation|\.?[sp])?\.?": lambda values: values.std(ddof=1),
+    r"n|count": len,
+}
+# These only follow one of the above, or a blank line.
+_OTHERS = r"s\.?e\.?|sem|st(an)?d(ard)?\.? ?err(or)?\.?|cv|rsd|var(iance)?|range|iqr|q[13]|mode|[\d.]+ ?%.*"
+_ROUNDED = 0.005  # by which a statistic may miss that of the rounded values above it
 
 
-def statistic_label(row: Row, others: Sequence[Row]) -> str | None:
-    """A cell such as Mean in a row that is no footer by its place, if no other row has it."""
-    for cell in row:
-        known = any(words.fullmatch(_bare(cell)) for words in (_TOTAL, _STATISTIC, _EXTREME))
-        if known and sum(cell in other for other in others) == 1:
-            return cell
+def earliest_start(lines: Sequence[Line], width: int) -> int:
+    """From where on the last lines of a table are all empty, notes, or labelled as statistics."""
+    for at in range(len(lines) - 1, 0, -1):
+        row = lines[at].cells
+        recurs = label_of(row) in (label_of(line.cells) for line in lines[:at])
+        if any(row) and not _is_note(lines, at, width) and (recurs or not says_statistic(row)):
+            return at + 1
+    return min(len(lines), 1)
+
+
+def starts(lines: Sequence[Line], at: int, width: int, above: Mapping[int, np.ndarray]) -> bool:
+    """Whether such a line starts the footer. A statistic must be set apart, or true of what is `above`."""
+    if any(row := lines[at].cells):
+        apart = _is_set_apart(lines, at) and not is_number(row[0])
+        return apart or _is_note(lines, at, width) or _sums_up(row, above)
+    # A spreadsheet leaves empty rows. They are no failed runs if every run has a label or a count.
+    columns = zip(*(line.cells for line in lines[:at]), strict=False)
+    labelled = any(all(map(is_whole, each)) or all(map(is_text, each)) for each in columns)
+    return any(any(line.cells) for line in lines[at:]) or (labelled and at + 1 < len(lines))
+
+
+def label_of(row: Row) -> str:
+    """The first text of a row without its trimmings, as in ``Mean value (n = 30):``."""
+    return re.sub(r"\s*\(.*\)|\s+(values?|of .*)|[: ]+$", "", next(filter(is_text, row[:3]), "")).lower()
+
+
+def says_statistic(row: Row) -> bool:
+    return bool(re.fullmatch("|".join([*_STATISTICS, _OTHERS]), label_of(row)))
+
+
+def _is_set_apart(lines: Sequence[Line], at: int) -> bool:
+    """Whether a blank line comes before this one, and not before every other."""
+    pairs = pairwise(lines[max(at - 2, 0) : at + 1])
+    gaps = [b.number - a.number - "".join(a.cells).count("\n") > 1 or not any(a.cells) for a, b in pairs]
+    return gaps in ([True], [False, True])
+
+
+def _is_note(lines: Sequence[Line], at: int, width: int) -> bool:
+    """Whether a line is words alone, and no run that has a label but failed."""
+    row = lines[at].cells
+    words = list(filter(is_text, row))
+    shapes = {shape(cell) for line in lines[:at] if any(map(is_number, line.cells)) for cell in line.cells}
+    if not words or shape(words[0]) in shapes or any(map(is_number, row if len(row) == width else row[:1])):
+        return False
+    longest = max((len(each.split()) for each in shapes), default=0)
+    prose = len(words) == 1 and (": " in words[0] or len(words[0].split()) > longest + 1)
+    return prose or (len(row) < width and not is_number(row[-1])) or _is_set_apart(lines, at)
+
+
+def _sums_up(row: Row, above: Mapping[int, np.ndarray]) -> bool:
+    """Whether at least half of a row's numbers are the statistic that it names."""
+    statistic = next(
+        (each for words, each in _STATISTICS.items() if re.fullmatch(words, label_of(row))), None
+    )
+    agreed = []
+    for at, cell in enumerate(row):
+        if statistic and at in above and is_number(cell) and np.isfinite(above[at]).sum() > 1:
+            true = statistic(above[at][np.isfinite(above[at])].astype(float))
+            slack = max(0.5 / 10 ** len(re.split("[.,]", cell + ".")[1]), _ROUNDED * abs(true))
+            stated = (parse(cell, mark) for mark in ".,")
+            agreed.append(any(each is not None and abs(each - true) <= slack for each in stated))
+    return 2 * sum(agreed) >= len(agreed) > 0
+
+
+def unlabelled_statistic(columns: Sequence[np.ndarray]) -> tuple[int, str] | None:
+    """Which of the last rows, from the end, is the mean or sum of those above, too closely for chance."""
+    for back in (3, 2, 1) if columns and len(columns[0]) >= 8 else ():
+        for name, statistic in (("mean", np.mean), ("sum", np.sum)):
+            with np.errstate(all="ignore"):
+                misses = [
+                    abs(each[-back] - statistic(each[:-back])) / each[:1000].std() for each in columns[:3]
+                ]
+            if max(misses) < 1e-3 and np.prod(misses) < 1e-8:
+                return back, name
     return None
-
-
-def _bare(label: str) -> str:
-    """A label without its trimmings, as in ``Mean value (n = 30):``."""
-    return re.sub(r"\s*\(.*\)|\s+(values?|of .*)|[: ]+$", "", label)

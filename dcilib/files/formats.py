@@ -1,10 +1,12 @@
 """Choose a reader by a file's contents, and a writer by its name."""
 
 import os
+import re
+import struct
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +15,31 @@ import pandas as pd
 import xarray as xr
 
 from dcilib.errors import InputError, TrustWarning
-from dcilib.files import delimited, netcdf, parquet
+from dcilib.files import arrays, decoding, frames, netcdf, text
 from dcilib.files.atomic import replacing
-from dcilib.files.decoding import read_bytes, text_blocks
+from dcilib.files.cells import WORKBOOK, Line, Reading, Stored
 from dcilib.files.flat import columns
-from dcilib.files.layout import Row
 from dcilib.files.marks import FORMAT_VERSION, MISSING_LABEL, VERSION_NAME
-from dcilib.files.text import read_delimited
 from dcilib.files.writing import from_text, write_delimited
-from dcilib.problem.containers import as_carried, column_names, over_samples, sample_dimensions, to_dataset
+from dcilib.problem.containers import column_names, over_samples, sample_dimensions, to_dataset
 from dcilib.problem.parts import parts
+
+Reader = Callable[[Reading], xr.Dataset]
 
 _NETCDF_SUFFIXES = (".nc", ".nc4")
 _PARQUET_SUFFIXES = (".parquet", ".pq")
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_ZIP = b"PK\x03\x04"
+_READERS: dict[bytes, Reader] = {  # by a pattern of a file's first bytes
+    b"|".join(netcdf.SIGNATURES): netcdf.read_netcdf,
+    b"PAR1\x15|ARROW1\x00": frames.read_arrow,  # PAR1 alone could be a column's name
+    b"<stata_dta>|[h-s][\x01\x02]\x01": frames.read_stata,
+    b"\x93NUMPY": arrays.read_numpy,
+    b"MATLAB 5": arrays.read_matlab,
+    rb'\s*(\[\s*)?{\s*"[^"]*"\s*:|\s*\[\s*\[\s*[-\d]': frames.read_json,
+}
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as plain .xlsx",
-    b"\x93NUMPY": "a NumPy array (.npy), which has no names. Use dcilib.write({name: values}, path)",
-    b"MATLAB 5": "a MATLAB file (.mat), which is not read. Save a table with MATLAB's writetable",
-    b"ARROW1": "an Arrow or Feather file, which is not read. Save it as Parquet or CSV",
+    b"MATLAB 7": "in MATLAB's format 7.3, which is not read. Save it with the option '-v7'",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard, which is not read. Unpack it",
 }
 
 
@@ -42,15 +49,16 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sample_dim: str | Sequence[str] | None = None,
+    header: int | None = None,
+    sep: str | None = None,
 ) -> xr.Dataset:
-    """Read a netCDF or Parquet file, an Excel workbook or a table of text into memory.
+    """Read a table of text, a workbook, or a netCDF, Parquet, Feather, Stata, JSON, NumPy or MATLAB file.
 
     Parameters
     ----------
     path
-        The kind of file is told from its contents. Text may be gzipped, and separated by commas, semicolons,
-        tabs, bars or spaces. ``runs.xlsx#March`` names one sheet of a workbook, and ``fit.nc#posterior``
-        one group of a netCDF file.
+        The kind of file is told from its contents. Text may be compressed. ``runs.xlsx#March`` names one
+        sheet of a workbook, and ``fit.nc#posterior`` one group of a netCDF file.
     decimal
         ``"."`` or ``","``. Needed only where a table leaves it open, as with ``1,234``.
     encoding
@@ -58,6 +66,10 @@ def read(
     sample_dim
         The dimension of a netCDF file that counts the samples, or several to join. It becomes ``sample``.
         `invert` finds ``member``, ``realization``, and ``chain`` with ``draw`` by itself.
+    header
+        The number of lines above the names, which are then taken as they stand: 0 for the first line.
+    sep
+        The character between cells. A space stands for any white space.
 
     Returns
     -------
@@ -67,74 +79,93 @@ def read(
     Warns
     -----
     TrustWarning
-        Of whatever is assumed or left out: a code page, a footer, a column of mostly numbers left as text.
+        Of whatever is assumed, renamed or left out: a code page, a title, a footer, a value out of range.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal is {decimal!r}. Give '.' or ','.")
-    notes: list[str] = []
+    sep = " " if sep == r"\s+" else sep  # as pandas spells it
+    reading = Reading(*split_sheet(path), decimal, encoding, header, sep)
     try:
-        dataset = _read(*split_sheet(path), decimal, encoding, notes)
+        dataset = read_samples(reading)
     finally:  # a note, such as one on a code page, may explain the error
-        for note in dict.fromkeys(notes):
+        for note in dict.fromkeys(reading.notes):
             warnings.warn(note, TrustWarning, stacklevel=2)
     if not sample_dim:
         return dataset
     return over_samples(dataset, [sample_dim] if isinstance(sample_dim, str) else sample_dim)
 
 
-def _read(
-    file: Path, part: str | None, decimal: str | None, encoding: str | None, notes: list[str]
-) -> xr.Dataset:
+def read_samples(reading: Reading) -> xr.Dataset:
+    """As `read`, with notes in place of warnings."""
+    reader = _reader(reading)
+    if reader in (text.read_text_table, _read_workbook):
+        return reader(reading)
+    try:
+        return reader(reading)
+    except InputError:
+        raise
+    except (
+        EOFError,
+        LookupError,
+        OSError,
+        TypeError,
+        ValueError,
+        struct.error,
+        zipfile.error,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{reading.path} is damaged, or holds no table ({error}). Write it again."
+        ) from error
+
+
+def read_lines(reading: Reading) -> tuple[list[Line], str]:
+    """The cells of a small table in any format, whatever its layout, and its separator."""
+    reader = _reader(reading)
+    if reader is _read_workbook:
+        from dcilib.files.excel import read_sheet_lines
+
+        return read_sheet_lines(reading), WORKBOOK
+    if reader is text.read_text_table:
+        lines, separator = text.read_text_lines(reading)
+        return [line._replace(cells=tuple(map(from_text, line.cells))) for line in lines], separator
+    table = columns(over_samples(read_samples(reading)))
+    cells = (
+        [
+            "" if pd.isna(each) else each if isinstance(each, str) else Stored(str(each), each)
+            for each in column
+        ]
+        for column in map(np.ndarray.tolist, table.values())
+    )
+    return [Line(*each) for each in enumerate([tuple(table), *zip(*cells, strict=True)], start=1)], WORKBOOK
+
+
+def _reader(reading: Reading) -> Reader:
+    file = reading.path
     if file.exists() and not file.is_file():  # a pipe would lose the bytes that are looked at first
         raise InputError(f"{file} is a folder or a pipe. Give the name of a file.")
-    start = read_bytes(file, 8)
+    start, members = decoding.read_bytes(file, 1000), decoding.members(file)
     for signature, kind in _NOT_READ.items():
         if start.startswith(signature):
             raise InputError(f"{file} is {kind}.")
-    if start.startswith(_ZIP):
-        from dcilib.files.excel import read_workbook  # slow to import, and seldom needed
-
-        _check_archive(file)
-        return read_workbook(file, part, decimal, notes)
-    if start.startswith(netcdf.SIGNATURES) or file.suffix.lower() in _NETCDF_SUFFIXES:
-        return netcdf.read_netcdf(file, part, notes)
-    if part:
-        raise InputError(f"{file} is no workbook, so it has no sheet {part!r}. Remove '#{part}'.")
-    if start.startswith(parquet.SIGNATURE):
-        return parquet.read_parquet(file)
-    return read_delimited(file, decimal, encoding, notes)
-
-
-def read_cells(path: str, encoding: str | None, notes: list[str]) -> tuple[dict[int, Row], str]:
-    """The text in each row of a small table, by line, and the separator; that is empty for a workbook."""
-    file, part = split_sheet(path)
-    start = read_bytes(file, 8)
-    if start.startswith(_ZIP):
-        from dcilib.files.excel import read_sheet
-
-        _check_archive(file)
-        return read_sheet(file, part, notes), ""
-    if part or start.startswith((parquet.SIGNATURE, *netcdf.SIGNATURES, *_NOT_READ)):
-        table = columns(over_samples(_read(file, part, None, encoding, notes)))
-        cells = (["" if pd.isna(value) else str(value) for value in column] for column in table.values())
-        return dict(enumerate([tuple(table), *zip(*cells, strict=True)], start=1)), ""
-    rows, dialect = delimited.split_head("".join(text_blocks(file, encoding, notes)), file, notes)
-    return {line: tuple(map(from_text, row)) for line, row in rows.items()}, dialect.separator
+    if "[Content_Types].xml" in members:
+        return _read_workbook
+    reader = next((each for pattern, each in _READERS.items() if re.match(pattern, start)), None)
+    if reader is netcdf.read_netcdf or file.suffix.lower() in _NETCDF_SUFFIXES:
+        return netcdf.read_netcdf
+    if reading.part:
+        raise InputError(
+            f"{file} is no workbook, so it has no sheet {reading.part!r}. Remove '#{reading.part}'."
+        )
+    if members and all(name.endswith(".npy") for name in members):
+        return arrays.read_numpy
+    return reader or (
+        frames.read_json if decoding.ending(file) in (".json", ".jsonl") else text.read_text_table
+    )
 
 
-def _check_archive(file: Path) -> None:
-    """A workbook is a zip archive, and so are some other files."""
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
-        names = archive.namelist()
-        if all(name.endswith(".npy") for name in names):
-            raise InputError(
-                f"{file} is a NumPy archive (.npz), which is not read. Convert it with "
-                "dcilib.write(dict(numpy.load(file)), 'runs.nc')."
-            )
-        if "[Content_Types].xml" not in names:
-            raise InputError(
-                f"{file} is a zip archive or an .ods sheet. Unpack it, or save it as .xlsx or CSV."
-            )
+def _read_workbook(reading: Reading) -> xr.Dataset:
+    from dcilib.files.excel import read_workbook  # slow to import, and seldom needed
+
+    return read_workbook(reading)
 
 
 def write(dataset: xr.Dataset | pd.DataFrame | Mapping[str, Any], path: str | os.PathLike[str]) -> None:
@@ -156,11 +187,8 @@ def write(dataset: xr.Dataset | pd.DataFrame | Mapping[str, Any], path: str | os
     ...     dcilib.read(f"{folder}/runs.nc")["flux, W/m²"].values
     array([0.5, 2. ])
     """
-    suffix = output_suffix(path)
-    if isinstance(dataset, xr.Dataset) or (not isinstance(dataset, pd.DataFrame) and column_names(dataset)):
-        dataset = to_dataset(dataset)
-    else:
-        dataset = _from_columns(dataset)
+    dataset = _as_dataset(dataset)
+    suffix = output_suffix(path, dataset)
     with replacing(path) as temporary:
         if suffix in _NETCDF_SUFFIXES:
             netcdf.write_netcdf(_unstacked(dataset), temporary)
@@ -169,11 +197,11 @@ def write(dataset: xr.Dataset | pd.DataFrame | Mapping[str, Any], path: str | os
         if not (table := columns(dataset)):
             raise InputError(f"Nothing runs over 'sample', so {path} would be empty. Write a .nc file.")
         if suffix in _PARQUET_SUFFIXES:
-            parquet.write_parquet(pd.DataFrame(table), _attribute(dataset, "units"), temporary)
+            frames.write_parquet(pd.DataFrame(table), _attribute(dataset, "units"), temporary)
         else:
             # A column, because a comment line would trip spreadsheets and pandas.
             table[VERSION_NAME] = np.full(dataset.sizes["sample"], FORMAT_VERSION)
-            write_delimited(table, _attribute(dataset, MISSING_LABEL), temporary, _SEPARATORS[suffix])
+            write_delimited(table, _attribute(dataset, MISSING_LABEL), temporary, text.ENDINGS[suffix])
 
 
 def _unstacked(dataset: xr.Dataset) -> xr.Dataset:
@@ -188,39 +216,43 @@ def _attribute(dataset: xr.Dataset, key: str) -> dict[str, str]:
     return {flat: str(value) for name, value in having.items() for flat, _ in parts(dataset, name)}
 
 
-def output_suffix(path: str | os.PathLike[str]) -> str:
-    """The ending of a name, which must be that of a format that can be written."""
+def output_suffix(path: str | os.PathLike[str], dataset: xr.Dataset | None = None) -> str:
+    """The ending of a name, which must be that of a format that can be written, and can hold the dataset."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (*_NETCDF_SUFFIXES, *_PARQUET_SUFFIXES, *_SEPARATORS):
+    if suffix not in (*_NETCDF_SUFFIXES, *_PARQUET_SUFFIXES, *text.ENDINGS):
         raise InputError(
             f"The name {path} does not say which format to write. End it in .nc, .csv, .tsv or .parquet."
         )
     if suffix in _PARQUET_SUFFIXES:
-        parquet.arrow()
+        frames.arrow()
+    if suffix in _NETCDF_SUFFIXES and dataset is not None:
+        netcdf.check_storable(dataset)
     return suffix
 
 
 def split_sheet(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """The file and the sheet or group in ``runs.xlsx#March``. A file that has such a name comes first."""
-    text = os.fspath(path)
-    if not Path(text).exists():
-        for at, letter in enumerate(text):
-            if letter == "#" and Path(text[:at]).is_file():
-                return Path(text[:at]), text[at + 1 :]
-    return Path(text), None
+    name = os.fspath(path)
+    if not Path(name).exists():
+        for at, letter in enumerate(name):
+            if letter == "#" and Path(name[:at]).is_file():
+                return Path(name[:at]), name[at + 1 :]
+    return Path(name), None
 
 
-def _from_columns(table: pd.DataFrame | Mapping[str, Any]) -> xr.Dataset:
+def _as_dataset(table: Any) -> xr.Dataset:
+    if isinstance(table, pd.DataFrame):
+        return frames.from_frame(table)
+    if isinstance(table, xr.Dataset) or column_names(table):
+        return to_dataset(table)
     if isinstance(table, Mapping) and any(getattr(each, "ndim", 1) > 1 for each in table.values()):
         return to_dataset(table)
     try:
-        return xr.Dataset({name: ("sample", _values(pd.Series(column))) for name, column in table.items()})
+        series = {name: pd.Series(column).reset_index(drop=True) for name, column in table.items()}
+        if len(set(map(len, series.values()))) > 1:
+            raise ValueError("its columns differ in length")
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"This is no sample set ({error}). Give a Dataset, or 1-D columns of one length."
         ) from None
-
-
-def _values(column: pd.Series) -> Any:
-    """Whole numbers with gaps would become floats, which cannot hold a long seed."""
-    return as_carried(column, repr(column.name)) if column.dtype.kind in "iu" else column.to_numpy()
+    return frames.from_frame(pd.DataFrame(series))

@@ -1,219 +1,314 @@
-"""Find the header among titles, comments and units."""
+"""Find a table's header: on its first line if that will do, or else among titles, comments and units."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import accumulate, pairwise, zip_longest
+from dataclasses import dataclass, replace
+from itertools import accumulate, zip_longest
 
+from dcilib.errors import InputError
+from dcilib.files.cells import SPACES, WORKBOOK, Line, Reading, Row
 from dcilib.files.marks import VERSION_NAME
-from dcilib.files.numbers import is_missing, is_number, is_text, is_whole
+from dcilib.files.numbers import FRACTION, MISSING, is_number, is_text, is_whole, shape
 
-Row = tuple[str, ...]  # not a list: the garbage collector would walk millions of those again and again
-PROBE = 300  # rows that are looked at to find the header
-_TELLING_CELLS = 4000  # a wide table needs no more cells looked at than a narrow one
-_TELLING_ROWS = 10  # with fractions in all of this many rows, a row of whole numbers stands out
+HEAD = 300  # lines, other than comments, in which the header is looked for
+_TELLING_CELLS = 3000  # a wide table needs no more cells looked at than a narrow one
 
 _SYMBOL = r"[kmcnµμuhMG]?(m|s|g|Pa|W|J|N|V|Hz|K|[lL]|mol|bar)"
 _WORD = (
     r"pp[mb]|yrs?|years?|days?|hours?|hr|min|sec|ft|feet|inch|met(er|re)s?|cfs|psi|rad|unitless"
     r"|[dD]eg(rees?)?(_\w+)?"
 )
-_UNIT = re.compile(rf"[\[(].*[\])]|\$.*\$|[-%]?|°.*|deg.?[CF]|1/.+|({_SYMBOL}|{_WORD})([23²³]?([/ ^*·].*)?)")
+_UNIT = re.compile(rf"[\[(]\D.*[\])]|\$.*\$|%|°.*|deg.?[CF]|1(/.+)?|({_SYMBOL}|{_WORD})([23²³]?([/ ^*·].*)?)")
 _YEAR = re.compile(r"(1[789]|2[0-5])\d\d(\.0)?")
-_SPOILT_NUMBER = re.compile(r"^[<>~]|^[\d\s,;|+-]+$|(?<![\w.])\d+[.,\uff0e]\d")
+_SPOILT_VALUE = re.compile(
+    r"^[<>~]|(?<![\w.])\d+[.,]\d|^(bdl|n\.?d\.?|lo[dq]|none|failed|error)$", re.IGNORECASE
+)
+_PROSE = re.compile(r"\b(the|of|on|by|in|for|at|with|from|and|to|is)\b|:")
+_LEAD_IN = re.compile(r"(fields|columns|variables)[:=]?", re.IGNORECASE)  # before the names in a comment
+HEADER_OPTION = "give the option header, the number of lines above the names"
 
 
 @dataclass(frozen=True)
-class Header:
-    """The row that best names a table's columns."""
-
-    names: int
-    numeric: tuple[int, ...]  # the columns that hold mostly numbers
-    numbered: bool = False  # whether the names are numbers themselves, such as years
-
-
-@dataclass(frozen=True)
-class Heading:
-    """What all the rows of a header say together."""
-
+class Layout:
     names: Row
     units: Row
-    rows: range  # their positions; the values start after them
-    named_by: int | None  # the one row that gave the names, if another row could have
+    lines: list[Line]  # of the header, without their marks; the values start after them
+    numeric: list[int]  # the columns that hold mostly numbers
+    plain: bool  # whether the header is the file's first line, and no more
+
+    @property
+    def stamped(self) -> bool:
+        """Whether we wrote the file, so that it has no comments, units or footers."""
+        return self.names[-1] == VERSION_NAME
+
+    def body(self, lines: Sequence[Line]) -> list[Line]:
+        return [line for line in lines if line.number > self.lines[-1].number and any(line.cells)]
 
 
-def find_header(rows: Sequence[Row]) -> Header | None:
-    """The header is the row that best puts names over the columns of numbers. No row is blank."""
-    rows = rows[:PROBE]
-    if not rows:
-        return None
-    stride = min(1 + len(rows) * len(rows[-1]) // _TELLING_CELLS, 1 + len(rows) // _TELLING_ROWS)
-    numeric = _numeric_columns(rows[len(rows) // 2 :: stride])
-    if rows[0][-1] == VERSION_NAME:
-        return Header(0, numeric)
-    if not numeric:
-        first = max(range(len(rows)), key=lambda at: sum(map(bool, rows[at])))
-        return Header(first, ()) if _could_be_names(rows[first]) else None
+class _Values:
+    """What the rows of values look like, judged by the lower half of the first lines."""
 
-    named: dict[int, int] = {}  # position of a row -> how many numeric columns it has text over
-    under_values = False
-    for at, row in enumerate(rows):
-        cells = _over(row, numeric)
-        if count := sum(map(is_text, cells)):
-            named[at] = count
-        elif any(map(is_number, cells)):
-            only_titles_above = not under_values and 2 * max(named.values(), default=0) <= len(cells)
-            if only_titles_above and _numbers_the_columns(row, rows[at + 1 :], numeric):
-                return Header(at, numeric, numbered=True)
-            if named:
-                break
-            under_values = len(row) >= len(rows[-1])
-    if not named:
-        return None
-    best = max(reversed(named), key=lambda at: (named[at], _could_be_names(rows[at])))
-    if named.get(best - 1) == named[best] and len(rows[best - 1]) == len(rows[best]):
-        best -= _describes(rows[best], rows[best - 1], numeric)
-    return Header(best, numeric)
+    def __init__(self, lines: Sequence[Line]) -> None:
+        rows = [line.cells for line in lines[1:] if not line.marked] or [line.cells for line in lines]
+        rows = rows[(len(rows) - 1) // 2 :]
+        self.width = Counter(map(len, rows)).most_common(1)[0][0]
+        rows = rows[:: 1 + min(len(rows) * self.width // _TELLING_CELLS, len(rows) // 4)]
+        self.columns = [[cell for cell in cells if cell] for cells in zip_longest(*rows)]
+        present = ([cell for cell in cells if cell not in MISSING] for cells in self.columns)
+        self.numeric = [
+            at for at, cells in enumerate(present) if 2 * sum(map(is_number, cells)) >= len(cells) > 0
+        ]
 
+    def over_numbers(self, row: Row) -> list[str]:
+        return [row[at] for at in self.numeric if at < len(row)]
 
-def _describes(row: Row, above: Row, numeric: tuple[int, ...]) -> bool:
-    """Whether a row gives the units, formats or descriptions of plain names above it."""
-    if _holds_units(row, numeric):
-        return not _holds_units(above, numeric)
-    return (
-        all(map(str.isidentifier, above))
-        and not any(map(str.isidentifier, row))
-        and len(set(above)) == len(row) > 1
-    )
+    def named_by(self, row: Row) -> int:
+        """How many columns of numbers a row names. An index needs no name, and R gives it no cell."""
+        row = ("", *row) if len(row) == self.width - 1 else row
+        return len(
+            {
+                row[at]
+                for at in self.numeric
+                if at < len(row)
+                if is_text(row[at])
+                or (at == 0 and not row[0] and any(map(is_text, row)))
+                or (_YEAR.fullmatch(row[at]) and not any(map(_YEAR.fullmatch, self.columns[at])))
+            }
+        )
 
+    def has_plain_names(self, row: Row) -> bool:
+        """Whether a row has a different name over each column of values, except perhaps the first."""
+        names = [name for name, cells in zip_longest(row, self.columns) if cells or name]
+        return len(row) == self.width and all(names[1:]) and len(set(names)) == len(names)
 
-def are_years(cells: Sequence[str]) -> bool:
-    return all(_YEAR.fullmatch(cell) for cell in cells)
+    def has_units(self, row: Row) -> bool:
+        cells = [cell for cell in self.over_numbers(row) if cell.strip("-")]
+        if not cells:
+            return "-" in self.over_numbers(row) and all(cell in ("", "-") or cell[0] in "[(" for cell in row)
+        units = [cell for cell in cells if _UNIT.fullmatch(cell) and not _SPOILT_VALUE.search(cell)]
+        if any(is_number(cell) and cell != "1" for cell in cells) or set(units) == {"1"}:
+            return False
+        return len(units) > len(cells) / 2
 
-
-def _numbers_the_columns(row: Row, below: Sequence[Row], numeric: tuple[int, ...]) -> bool:
-    """Whether a row holds years or other rising whole numbers, over values that look nothing like it."""
-    columns = [column for column in numeric if column < len(row) and row[column]]
-    cells = [row[column] for column in columns]
-    if not below or len(set(cells)) < len(cells):
-        return False
-    values = [cell for each in below[:_TELLING_ROWS] for cell in _over(each, columns)]
-    if are_years(cells):
-        return sum(are_years([cell]) for cell in values) < len(values) / 2
-    return (
-        len(cells) > 1
-        and _stands_out(row, below, columns)
-        and all(a < b for a, b in pairwise(map(int, cells)))
-    )
+    def is_lower_level(self, row: Row, names: Row) -> bool:
+        """Whether a row gives the units or descriptions of the names above it, or pandas' second level."""
+        if self.has_units(row):
+            return not self.has_units(names) or row[0][:1] in "[("
+        if len(self.numeric) < 2 or len(row) != len(names):
+            return False
+        if not (names[0] or row[0]) and all(row[1:]) and len(self.columns[0]) >= len(self.columns[-1]):
+            return True  # every row of values has an index, and this one has none
+        described = all(is_text(cell) and not cell.isidentifier() for cell in row)
+        return described and all(map(str.isidentifier, names)) and not any(map(_SPOILT_VALUE.search, row))
 
 
-def _stands_out(row: Row, below: Sequence[Row], columns: Sequence[int]) -> bool:
-    """Whether a row has only whole numbers in columns that otherwise have none."""
-    return (
-        len(below) >= _TELLING_ROWS
-        and all(map(is_whole, _over(row, columns)))
-        and not any(is_whole(cell) for each in below[: 5 * _TELLING_ROWS] for cell in _over(each, columns))
-    )
+def find_layout(head: Sequence[Line], separator: str, reading: Reading) -> Layout:
+    """The header, given the first lines of a table."""
+    lines = [line for line in head if any(line.cells) and line.number > (reading.header or 0)]
+    if not lines or (len(lines) == 1 and not all(map(is_number, lines[0].cells))):
+        raise InputError(f"{reading.path} has no rows of values. Give a header and one row for each sample.")
+    values, first = _Values(lines), lines[0]
+    if first.cells[-1] == VERSION_NAME:
+        return Layout(first.cells, (), [first], values.numeric, plain=True)
+    if reading.header is None:
+        first = _header_line(lines, values, separator, reading)
+    above = [line for line in lines if line.number < first.number and not line.marked]
+    below = [line for line in lines if line.number > first.number and not line.marked]
+    levels = _levels(above[-1:], first, below, values)
+    units = next((line for line in levels[1:] if line is not first and values.has_units(line.cells)), None)
+    names = _joined([line.cells for line in levels if line is not units], first.cells, values)
+
+    if above := [line for line in above if line not in levels]:
+        reading.notes.append(
+            f"The names of {reading.path} were taken from line {first.number}, and line {above[-1].number} "
+            f"{'and those above it were' if above[1:] else 'was'} left out. If not so, {HEADER_OPTION}."
+        )
+    for line in levels:
+        if line is units:
+            reading.note(line.number, "was taken for the units of its columns.")
+        elif line is not first:
+            fate = "was left out" if names == first.cells else "was joined with the names"
+            reading.notes.append(f"The header of {reading.path} has several rows: line {line.number} {fate}.")
+    plain = levels == [first] and (first.number == 1 or reading.header is not None)
+    layout = Layout(names, units.cells if units else (), levels, values.numeric, plain)
+    rows = [line for line in layout.body(below) if len(line.cells) == values.width]
+    if separator != WORKBOOK and len(names) > values.width == sum(map(bool, names)) and all(names[-1:]):
+        return replace(layout, names=tuple(filter(None, names)))  # lined up with extra tabs
+    if separator != WORKBOOK and len(names) == values.width - 1 and _has_row_names(rows, separator, reading):
+        return replace(layout, names=("", *names), units=("", *layout.units))
+    return layout
 
 
-def looks_like_labels(row: Row, below: Sequence[Row], numeric: tuple[int, ...]) -> bool:
-    """Whether a first row of values may be a second row of the header, as pandas writes two levels."""
-    return len(_over(row, numeric)) > 1 and _stands_out(row, below, numeric)
-
-
-def read_heading(rows: Sequence[Row], lines: Sequence[int], header: Header) -> Heading:
-    """Join the header with the rows next to it that hold further names, symbols or units."""
-    at, numeric = header.names, header.numeric
-    if rows[at][-1] == VERSION_NAME:
-        return Heading(rows[at], (), range(at, at + 1), None)
-    top, end = at, at + 1
-    while top and lines[top - 1] == lines[top] - 1 and _is_upper_level(rows[top - 1], rows[at], numeric):
-        top -= 1
-    while end < len(rows) and _is_lower_level(rows[end], rows[top:end], rows[end + 1 : PROBE], numeric):
-        end += 1
-
-    units = next((k for k in range(at + 1, end) if _holds_units(rows[k], numeric)), None)
-    levels = [k for k in range(top, end) if k != units and (k <= at or any(rows[k][1:]))]
-    cells = list(zip_longest(*(rows[k] for k in levels), fillvalue=""))  # by column
-    # pandas writes its outer level first, over an unnamed index.
-    indexed = not any(cells[0]) and any(row[0] for row in rows[end:PROBE])
-    whole = [k for k in levels if _names_all(rows[k], cells)]
-    if len(levels) == 1 or (at in whole and not indexed):
-        names, named_by = rows[at], at if len(whole) > 1 or levels[-1] > at else None
-    elif indexed and whole:
-        names, named_by = rows[whole[0]], whole[0]
+def _header_line(lines: Sequence[Line], values: _Values, separator: str, reading: Reading) -> Line:
+    """The first line, unless a later one or a comment names the columns of numbers better."""
+    unmarked = [line for line in lines if not line.marked] or lines[1:]
+    if values.numeric:
+        best, *later = unmarked
+        for before, line in zip(unmarked, later, strict=False):
+            numbers = [cell for cell in values.over_numbers(before.cells) if is_number(cell)]
+            full = len(numbers) == len(values.numeric) and len(before.cells) == values.width
+            if full and (before is not best or values.named_by(before.cells)):
+                break  # the values have begun
+            if _outranks(line, best, line.number - before.number > 1, later, values):
+                best = line
+    elif values.has_plain_names(unmarked[0].cells):
+        best = unmarked[0]
     else:
-        names, named_by = _combined(cells), None
-    if named_by == at == levels[-1] and len(names) < 3 and " " in "".join(rows[at - 1]):
-        named_by = None  # a title with a comma in it
-    return Heading(names, () if units is None else rows[units], range(top, end), named_by)
+        best = max(unmarked, key=lambda line: sum(map(bool, line.cells)))
+    comment = _in_comments(
+        [line for line in lines if line.marked], best, unmarked, values, separator, reading
+    )
+    if comment:
+        return comment
+
+    numbers = [cell for cell in values.over_numbers(best.cells) if is_number(cell)]
+    if numbers and not values.named_by(best.cells) and best.cells[0]:
+        counting = numbers == [str(at) for at in range(len(numbers))]  # as pandas names unnamed columns
+        apart = all(map(is_whole, numbers)) and not any(is_whole(each[0]) for each in values.columns if each)
+        numbered = len(numbers) > 1 and len(set(numbers)) == len(numbers) and (counting or apart)
+        if not numbered and (len(numbers) == len(best.cells) or _is_like_values(best, unmarked)):
+            raise InputError(
+                f"{reading.path} has no header: line {best.number} holds values, not a different name for "
+                f"each column. Add a first line of names, or {HEADER_OPTION}."
+            )
+        reading.note(best.number, "holds numbers, and was taken to name or number its columns.")
+    return best
 
 
-def _is_upper_level(row: Row, names: Row, numeric: tuple[int, ...]) -> bool:
-    has_numbers = any(map(is_number, row))
-    return bool(numeric) and len(row) == len(names) and sum(map(bool, row)) > 1 and not has_numbers
-
-
-def _is_lower_level(row: Row, above: Sequence[Row], below: Sequence[Row], numeric: tuple[int, ...]) -> bool:
-    if _holds_units(row, numeric):
-        return True
-    if not numeric or not below:
+def _outranks(line: Line, best: Line, apart: bool, later: Sequence[Line], values: _Values) -> bool:
+    """Whether a later line is a better header. Of two that are as good, the first must look like a title."""
+    ours, theirs = (
+        (values.named_by(each.cells), values.has_plain_names(each.cells)) for each in (line, best)
+    )
+    if not ours[0] or ours < theirs or (theirs[0] and values.is_lower_level(line.cells, best.cells)):
         return False
-    indexed = not above[0][0] and all(each[0] for each in below[:_TELLING_ROWS])
-    if indexed and not row[0]:  # every row of values has an index, and this one has none
-        return len(row) == len(above[0]) and all(row[1:])
-    if len(above) > 1 and not any(row[1:]):  # the name of that index
-        return is_text(row[0])
-    if not any(map(is_number, row)):  # names for the columns under a merged cell, or descriptions
-        cells = _over(row, numeric)
-        described = len(above) == 1 and _describes(row, above[0], numeric) and _could_be_names(row)
-        return described or ("" in cells and any(map(is_text, cells)))
-    if len(set(_over(above[-1], numeric))) < len(numeric) and _numbers_the_columns(row, below, numeric):
-        return True  # the names repeat, and these tell them apart
-    return numeric[0] == 0 and is_text(row[0]) and looks_like_labels(row, below, numeric[1:])
+    if not theirs[1] and ours > theirs:
+        return True
+    if ours[0] < len(values.numeric) or any(map(_SPOILT_VALUE.search, line.cells)):
+        return False
+    titled = (
+        len(values.numeric) > 1 or apart or (values.width == 1 and bool(re.search("[ `]", best.cells[0])))
+    )
+    return (titled or ours > theirs) and not _is_like_values(line, later)
 
 
-def _names_all(row: Row, cells: Sequence[Row]) -> bool:
-    names = [name for name, column in zip_longest(row, cells, fillvalue="") if any(column)]
-    return all(names) and len(set(names)) == len(names)
+def _is_like_values(line: Line, lines: Sequence[Line]) -> bool:
+    """Whether some text of a line comes again below it, but for its digits, as w1 does in w2."""
+
+    def shapes(row: Row) -> set[tuple[int, str]]:
+        return {(at, shape(cell)) for at, cell in enumerate(row) if is_text(cell)}
+
+    own = shapes(line.cells)
+    below = (each.cells for each in lines if each.number > line.number)
+    return any(own & shapes(row) for row in below if sorted(row) != sorted(line.cells))
 
 
-def _combined(cells: Sequence[Row]) -> Row:
+def _in_comments(
+    marked: list[Line],
+    best: Line,
+    unmarked: Sequence[Line],
+    values: _Values,
+    separator: str,
+    reading: Reading,
+) -> Line | None:
+    """The comment that holds the header, as `numpy.savetxt` writes it, if it beats the best other line."""
+    start = next((line.number for line in unmarked if any(map(is_number, line.cells))), best.number)
+    found = [Line(at, uncommented(cells, separator, values.width)) for at, cells, *_ in marked if at < start]
+    found = [line for line in found if values.has_plain_names(line.cells) and any(line.cells)]
+    if values.numeric:
+        spoilt = any(map(_SPOILT_VALUE.search, best.cells)) or values.has_units(best.cells)
+        rival = values.named_by(best.cells) * (not found or not (spoilt or _is_like_values(best, unmarked)))
+        found = [line for line in found if values.named_by(line.cells) > rival]
+    else:  # only the wording tells a comment from names
+        found = [line for line in found if line.number == 1 and not _PROSE.search(" ".join(line.cells)[4:])]
+        found = [line for line in found if values.width > 1 or " " not in line.cells[0]]
+    if not found:
+        return None
+
+    def merit(line: Line) -> tuple[int, bool, int]:
+        prose = len(_PROSE.findall(" ".join(line.cells))) + sum(" " in name for name in line.cells)
+        return values.named_by(line.cells), not values.has_units(line.cells), -prose
+
+    chosen = max(reversed(found), key=merit)
+    written = next(cells[0] for at, cells, *_ in marked if at == chosen.number)
+    if [merit(line) for line in found].count(merit(chosen)) > 1:
+        reading.note(chosen.number, "is one of several comments that could name its columns, and was taken.")
+    elif separator != SPACES and written != chosen.cells[0] and not written.startswith("# "):
+        reading.note(
+            chosen.number,
+            f"starts like a comment, so {written!r} is called {chosen.cells[0]!r}. To keep the mark, "
+            f"{HEADER_OPTION}.",
+        )
+    return chosen
+
+
+def uncommented(cells: Row, separator: str, width: int) -> Row:
+    """The names in a comment, which need not be separated as the values are."""
+    mark = cells[0][0]
+    name = cells[0].lstrip(f"{mark} ")
+    in_name = not name or name.startswith("of ") or any(cell.startswith(mark) for cell in cells[1:])
+    if len(cells) == width and separator != SPACES and in_name:  # as in "# of wells", or "% clay,% sand"
+        return cells
+    names = (name, *cells[1:]) if name or separator != SPACES else cells[1:]
+    lead = next((at + 1 for at, word in enumerate(names[:2]) if _LEAD_IN.fullmatch(word)), 0)
+    if lead and len(names) - lead == width:
+        return names[lead:]
+    for other in (None, ",", ";"):
+        words = tuple(word.strip() for word in separator.join(names).split(other))
+        if len(words) == width > 1 and (len(names) == 1 or (other and separator == SPACES)):
+            return words
+    return names
+
+
+def _levels(above: list[Line], first: Line, below: list[Line], values: _Values) -> list[Line]:
+    """The header with the lines next to it that hold further names or units."""
+
+    def adds_names(line: Line) -> bool:
+        fits = len(line.cells) == len(first.cells) and sum(map(bool, line.cells)) > 1
+        return fits and abs(line.number - first.number) == 1 and not any(map(is_number, line.cells))
+
+    whole = values.has_plain_names(first.cells)
+    levels = [line for line in above if adds_names(line) and not (whole and first.cells[0])] + [first]
+    for line in below[:-1]:
+        index_name = len(levels) > 1 and not levels[0].cells[0] and not any(line.cells[1:])
+        completes = not whole and adds_names(line) and not any(map(_SPOILT_VALUE.search, line.cells))
+        if not (values.is_lower_level(line.cells, first.cells) or index_name or completes):
+            break
+        levels.append(line)
+    return levels
+
+
+def _joined(levels: list[Row], first: Row, values: _Values) -> Row:
     """The lowest name over each column or, if those repeat, all its names: ``head_mean``, ``head_sd``."""
-    lowest = tuple(next(filter(None, reversed(column)), "") for column in cells)
-    if _names_all(lowest, cells):
+    if len(levels) == 1 or (values.has_plain_names(first) and levels[0] == first):
+        return first
+    columns = list(zip_longest(*levels, fillvalue=""))
+    lowest = tuple(next(filter(None, reversed(column)), "") for column in columns)
+    if values.has_plain_names(lowest):
         return lowest
-    tops = [column[0] for column in cells]
-    spread = accumulate(tops, lambda left, own: own or left, initial="")  # a merged cell names those after it
+    tops = accumulate(levels[0], lambda left, own: str(own or left))  # a merged cell names those after it
     return tuple(
         "_".join(dict.fromkeys(filter(None, (top, *column[1:])))) if any(column) else ""
-        for top, column in zip(list(spread)[1:], cells, strict=True)
+        for top, column in zip(tops, columns, strict=False)
     )
 
 
-def _numeric_columns(rows: Sequence[Row]) -> tuple[int, ...]:
-    numeric = []
-    for column in range(max(map(len, rows))):
-        cells = [row[column] for row in rows if column < len(row) and not is_missing(row[column])]
-        if 2 * sum(map(is_number, cells)) >= max(len(cells), 1):
-            numeric.append(column)
-    return tuple(numeric)
-
-
-def _over(row: Row, columns: Sequence[int]) -> list[str]:
-    return [row[column] for column in columns if column < len(row)]
-
-
-def _could_be_names(row: Row) -> bool:
-    """Not so for a first row of values such as ``<0.5`` or ``failed, failed``."""
-    filled = [cell for cell in row if cell]
-    return len(set(filled)) == len(filled) and not any(map(_SPOILT_NUMBER.search, filled))
-
-
-def _holds_units(row: Row, numeric: tuple[int, ...]) -> bool:
-    """Whether most of what stands over the numbers is a unit. A label such as ``m`` beside a gap is none."""
-    cells = [cell for cell in _over(row, numeric) if cell.strip("-")]
-    if not cells:
-        return all(cell in ("", "-") or cell[0] in "[(" for cell in row)
-    units = sum(bool(_UNIT.fullmatch(cell)) and not _SPOILT_NUMBER.search(cell) for cell in cells)
-    return units > len(cells) / 2 and not any(is_number(cell) and cell != "1" for cell in cells)
+def _has_row_names(lines: list[Line], separator: str, reading: Reading) -> bool:
+    """R starts each row with a name of its own, and gives that column no heading."""
+    rows, first = [line.cells for line in lines], [line.cells[0] for line in lines]
+    if len(set(first)) < len(rows) or not all(first) or not any(row[-1] for row in rows):
+        return False
+    counted = first == [str(at + 1) for at in range(len(rows))]
+    if all(line.quoted for line in lines) or (counted and len(rows) >= 10):
+        return True
+    if any(map(FRACTION.search, first)) or (separator == SPACES and any(map(is_text, rows[0][2:]))):
+        return False  # more likely a value that holds a space
+    if separator == "," and not any(is_text(row[0]) or "." in "".join(row) for row in rows):
+        return False  # or a decimal comma
+    if not counted:
+        reading.notes.append(
+            f"The header of {reading.path} is one name short, so its first column was taken to label the "
+            "rows, as R writes them. If another name is missing, add it."
+        )
+    return True

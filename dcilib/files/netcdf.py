@@ -15,6 +15,7 @@ import xarray as xr
 
 from dcilib.errors import InputError
 from dcilib.files import classic, conventions
+from dcilib.files.cells import Reading
 from dcilib.files.decoding import read_bytes
 from dcilib.files.marks import FORMAT_VERSION, MISSING_LABEL, VERSION_NAME, check_version
 from dcilib.problem.labels import listed
@@ -28,19 +29,20 @@ _MANY_VARIABLES = 200
 _COMPRESS_FROM = 1000  # values; below this the index of chunks costs more than it saves
 
 
-def read_netcdf(path: Path, group: str | None, notes: list[str]) -> xr.Dataset:
+def read_netcdf(reading: Reading) -> xr.Dataset:
     """Load a whole file, or one of its groups, into memory and close it."""
+    path, group, notes = reading.path, reading.part, reading.notes
     try:
         if read_bytes(path, 4) in classic.SIGNATURES and classic.needed_length(path) > path.stat().st_size:
             raise ValueError("it ends before its last value")
         with netCDF4.Dataset(path) as file:
             node: Any = _group(file, group, path, notes)
-            dataset = _load(node)
+            dataset = _load(node, notes)
             while (node := node.parent) is not None:  # a group shares the coordinates of those around it
                 if shared := [
                     name for name in dataset.dims if name in node.variables and name not in dataset.variables
                 ]:
-                    around = _load(node)
+                    around = _load(node, [])
                     fitting = [name for name in shared if around[name].shape == (dataset.sizes[name],)]
                     dataset = dataset.assign_coords({name: (name, around[name].values) for name in fitting})
     except InputError:
@@ -66,10 +68,10 @@ def _plain(dataset: xr.Dataset) -> xr.Dataset:
     return plain
 
 
-def _load(node: netCDF4.Dataset) -> xr.Dataset:
+def _load(node: netCDF4.Dataset, notes: list[str]) -> xr.Dataset:
     raw = xr.open_dataset(xr.backends.NetCDF4DataStore(node), decode_cf=False).load()
     raw.set_close(None)  # the caller closes the file
-    return conventions.decode(raw, node, ours=VERSION_NAME in raw.attrs)
+    return conventions.decode(raw, VERSION_NAME in raw.attrs, notes)
 
 
 def _group(file: netCDF4.Dataset, wanted: str | None, path: Path, notes: list[str]) -> netCDF4.Dataset:
@@ -95,6 +97,18 @@ def _descendants(node: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
     for child in node.groups.values():
         yield child
         yield from _descendants(child)
+
+
+def check_storable(dataset: xr.Dataset) -> None:
+    """Refuse the values that netCDF has no type for, and that would not survive as text."""
+    for name, variable in dataset.variables.items():
+        kinds = set(map(type, variable.values.flat)) if variable.dtype.kind == "O" else set()
+        nested = any(issubclass(kind, np.ndarray | list) for kind in kinds)
+        if nested or variable.dtype.kind in "cV":
+            what = "lists of unequal length" if nested else f"of type {variable.dtype}"
+            raise InputError(
+                f"netCDF cannot hold {name!r}, whose values are {what}. Drop it, or write a .parquet file."
+            )
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:

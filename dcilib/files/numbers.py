@@ -1,4 +1,4 @@
-"""From the cells of one column to numbers, however they are spelled."""
+"""From cells of text to numbers, however they are spelled."""
 
 import re
 from collections.abc import Sequence
@@ -6,18 +6,25 @@ from contextlib import suppress
 
 import numpy as np
 
-# Among labels, only these mean that there is no value: "none" and "-" may well be categories.
-NO_LABEL = frozenset(
-    {"?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "\\n"}
-    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
-)
-MISSING = NO_LABEL | {"", "-", "--", "\u2013", "\u2014", ".", "none", "missing"}
-EXACT_BELOW = 2**53  # a float holds every whole number below this
+from dcilib.files.cells import Stored
 
-# Typographic minus signs; Fortran's exponent letter; spaces and apostrophes that group thousands.
-_PLAIN = str.maketrans("\u2212\u2013dD\u00a0\u202f\u2009\u2019'", "--ee     ")
-_PLAIN |= str.maketrans("\uff0b\uff0c\uff0d\uff0e", "+,-.")  # full-width marks; Python knows the digits
-_BARE_EXPONENT = re.compile(r"^([+-]?\d*\.\d+)([+-]\d{3})$")  # Fortran drops the letter in 1.0-100
+
+def _in_any_case(*marks: str) -> frozenset[str]:
+    return frozenset(form(mark) for mark in marks for form in (str, str.lower, str.upper, str.title))
+
+
+# Among labels, only these mean that there is no value: "None" and "-" may well be categories.
+NO_LABEL = _in_any_case(
+    *("?", "NA", "N/A", "n.a.", "<NA>", "NaN", "-NaN", "null", "\\N"),
+    *("#N/A", "#NV", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"),
+) - {"Na"}  # sodium
+MISSING = NO_LABEL | _in_any_case("", "-", "--", "\u2013", "\u2014", ".", "missing") | {"None"}
+EXACT_BELOW = 2**53  # a float holds every whole number below this
+FRACTION = re.compile(r"\d[.,]\d")
+
+# Typographic minus signs; spaces and apostrophes that group thousands; full-width marks.
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019'\uff0b\uff0c\uff0d\uff0e", "--     +,-.")
+_FORTRAN = re.compile(r"^([+-]?\d*\.\d*)(?:[dD]|(?=[+-]\d{3}$))")  # 1.0D+03, and 1.0-100 with no letter
 _SPELLINGS = {
     decimal: re.compile(
         rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{decimal}]\d*)?|[{decimal}]\d+)"
@@ -28,30 +35,21 @@ _SPELLINGS = {
 }
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+[.,]?\d*(?:[eE][+-]?\d+)?")
 _WHOLE = re.compile(r"[+-]?[0-9]+")
-_PADDED = re.compile(r"\n0[0-9]")
 _NETCDF_FILL = 9.969209968386869e36
 
 
-def is_missing(cell: str) -> bool:
-    """Whether a stripped cell is empty or is one of the usual marks for no value."""
-    return cell.lower() in MISSING and cell != "Na"  # sodium
-
-
-def is_no_label(cell: str) -> bool:
-    """Whether a stripped cell in a column of text is a mark for no value."""
-    return cell.lower() in NO_LABEL and cell != "Na"
-
-
 def is_whole(cell: str) -> bool:
-    """Whether a stripped cell is a number written with digits alone."""
+    """Whether a cell is a number written with digits alone."""
     return bool(_WHOLE.fullmatch(cell))
 
 
 def parse(cell: str, decimal: str) -> float | None:
-    """The number in a stripped cell under one decimal mark; NaN if it is missing, None if it is text."""
-    if is_missing(cell):
+    """The number in a cell under one decimal mark; NaN if it is missing, None if it is text."""
+    if isinstance(cell, Stored):
+        return cell.value if type(cell.value) in (int, float) else None
+    if cell in MISSING:
         return np.nan
-    plain = _BARE_EXPONENT.sub(r"\1e\2", cell.translate(_PLAIN))
+    plain = _FORTRAN.sub(r"\1e", cell.translate(_PLAIN))
     if not _SPELLINGS[decimal].fullmatch(plain):
         return None
     group = "," if decimal == "." else "."
@@ -59,47 +57,46 @@ def parse(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a stripped cell holds a number under either decimal mark."""
+    """Whether a cell holds a number under either decimal mark."""
     if _PLAIN_NUMBER.fullmatch(cell):
         return True
-    return not is_missing(cell) and any(parse(cell, decimal) is not None for decimal in ".,")
+    return cell not in MISSING and any(parse(cell, decimal) is not None for decimal in ".,")
 
 
 def is_text(cell: str) -> bool:
-    """Whether a stripped cell holds something that is not a number."""
-    return not is_missing(cell) and not is_number(cell)
+    """Whether a cell holds something that is not a number."""
+    return cell not in MISSING and not is_number(cell)
+
+
+def shape(cell: str) -> str:
+    """A cell but for its digits, so that the labels w1 and w12 are alike."""
+    return re.sub(r"\d+", "0", cell)
 
 
 def readings(cells: Sequence[str]) -> dict[str, np.ndarray]:
-    """The column's values under each decimal mark that makes a number of every cell.
+    """A column's values under each decimal mark that makes a number of every cell.
 
     A column of text has no reading, and a column of cells such as ``1,234`` has two that differ.
     """
+    if any(map(is_text, cells[:3])):
+        return {}
     joined = "".join(cells)
-    joined = joined if joined.isascii() else joined.translate(_PLAIN)
-    if "." not in joined and "," not in joined:
-        values = _column(cells, ".", joined)
+    stored = Stored in set(map(type, cells))
+    if "." not in joined and "," not in joined and joined.isascii() and not stored:
+        values = _column(cells, ".", quick="_" not in joined)
         return {} if values is None else {".": values, ",": values}
-    return {mark: values for mark in ".," if (values := _column(cells, mark, joined)) is not None}
+    found = {
+        # Python's own conversion is far quicker, but it knows no thousands and reads the label 1_2 as twelve.
+        mark: _column(cells, mark, quick=not stored and "_" not in joined and group not in joined)
+        for mark, group in (".,", ",.")
+    }
+    return {mark: values for mark, values in found.items() if values is not None}
 
 
-def would_change(cells: Sequence[str], values: np.ndarray) -> bool:
-    """Whether whole numbers lose something as `values`: the zeros of 00007, or the last digits of a seed."""
-    if not (is_whole(cells[0]) or is_missing(cells[0])):
-        return False
-    inexact = values.dtype.kind == "f" and bool((abs(values) >= EXACT_BELOW).any())
-    if not inexact and not _PADDED.search("\n" + "\n".join(cells)):
-        return False
-    return all(is_whole(cell) or is_missing(cell) for cell in cells)
-
-
-def _column(cells: Sequence[str], decimal: str, joined: str) -> np.ndarray | None:
-    # Python's own conversion is far quicker, but it knows no thousands and reads the label 1_2 as twelve.
-    quick = "_" not in joined and ("," if decimal == "." else ".") not in joined
-    if quick and decimal not in joined:
-        for dtype in (np.int64, np.uint64):
-            with suppress(ValueError, OverflowError):
-                return np.array(list(map(int, cells)), dtype)
+def _column(cells: Sequence[str], decimal: str, quick: bool) -> np.ndarray | None:
+    for dtype in (np.int64, np.uint64) if quick or all(map(is_whole, cells)) else ():
+        with suppress(ValueError, OverflowError):
+            return np.array(list(map(int, cells)), dtype)
     values = []
     for cell in cells:
         try:
@@ -110,6 +107,14 @@ def _column(cells: Sequence[str], decimal: str, joined: str) -> np.ndarray | Non
             return None
         values.append(value)
     return without_fill(np.array(values, float))
+
+
+def would_change(cells: Sequence[str], values: np.ndarray) -> bool:
+    """Whether whole numbers lose something as `values`: the zeros of 00007, or the last digits of a seed."""
+    if not all(is_whole(cell) or cell in MISSING for cell in cells):
+        return False
+    inexact = values.dtype.kind == "f" and bool((abs(values) >= EXACT_BELOW).any())
+    return inexact or any(cell[:1] == "0" and cell != "0" for cell in cells)
 
 
 def without_fill(values: np.ndarray) -> np.ndarray:

@@ -1,17 +1,14 @@
-"""Read a table of text of any size.
+"""Read a table of text. A long one goes to pandas, unless it needs a repair below its header."""
 
-Our own parser reads the head, where the dialect and the header are found, and the tail, where footers are.
-The body goes to pandas in blocks, and comes back to ours only for a block or column that pandas cannot read.
-"""
-
+import csv
 import io
 import re
 import warnings
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
 from functools import cache
-from itertools import islice
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,262 +16,249 @@ import pandas as pd
 import xarray as xr
 
 from dcilib.errors import InputError
-from dcilib.files import delimited, numbers
-from dcilib.files.columns import Column
-from dcilib.files.decoding import text_blocks
-from dcilib.files.delimited import SINGLE_COLUMN, SPACES, Dialect
-from dcilib.files.layout import PROBE
-from dcilib.files.table import NeedsCells, Table, proven_marks
+from dcilib.files import decoding, footers, numbers
+from dcilib.files.cells import COMMENT_MARKS, SPACES, Line, Reading
+from dcilib.files.columns import Column, proven_marks
+from dcilib.files.layout import HEAD, Layout, find_layout
+from dcilib.files.numbers import MISSING, is_number, is_text, is_whole
+from dcilib.files.table import Table
 
-HEAD_LINES = PROBE + 20  # that are no comments
-TAIL = 2**14  # characters, enough for any footers
-_FEWEST_LINES = 12  # in the head and in the tail, however wide the table is
-_LONGEST_HEAD = 2**18  # characters, unless that leaves too few lines
-_BLOCK = 2**21  # characters
-_BLOCK_PER_COLUMN = 7000  # pandas spends about as long on setting up a column as on this much text
-_WIDE = 100  # columns
-_PLAIN_LINE = re.compile(r"^[^#%\n].*\n", re.MULTILINE)
-_MISSING = sorted(
-    {form(mark) for mark in numbers.MISSING for form in (str, str.upper, str.title)} - {"Na"} | {"NaN"}
-)
+ENDINGS = {".csv": ",", ".tsv": "\t"}
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)  # the likelier a mark is to stand inside a cell, the later
+_SINGLE_COLUMN = "\x1f"  # a separator that no file uses
+_DECLARED = re.compile(r'"?sep=(.)"?\n')  # for Excel
+_HEAD_SIZE, _FEWEST_LINES = 2**17, 12  # characters of a wide table's head, unless that leaves too few lines
 
 
-def read_delimited(path: Path, decimal: str | None, encoding: str | None, notes: list[str]) -> xr.Dataset:
-    as_cells: set[int] = set()
-    while True:
-        with closing(text_blocks(path, encoding, notes)) as blocks:
-            try:
-                return _read(blocks, path, decimal, as_cells, notes)
-            except NeedsCells as needed:
-                as_cells |= needed.args[0]
+def read_text_table(reading: Reading) -> xr.Dataset:
+    with closing(decoding.lines(reading)) as texts:
+        head, reading = _head(texts, reading)
+        separator = reading.sep or _separator(head, reading)
+        lines = _split_head(head, separator, reading)
+        if not lines:  # says why
+            list(split(chain(head, texts), separator, reading))
+        layout = find_layout(lines, separator, reading)
+        more = next(texts, "")
+        if more and (samples := _with_pandas(layout, lines, separator, reading)) is not None:
+            return samples
+        return Table(layout, separator, reading).read(split(chain(head, [more], texts), separator, reading))
 
 
-def _read(
-    blocks: Generator[str, None, None], path: Path, decimal: str | None, as_cells: set[int], notes: list[str]
-) -> xr.Dataset:
-    head, rest = _head(blocks)
-    if re.match(r'\s*(\[\s*)?[{\[]\s*["\d{\[]', head) and (rest or head).rstrip()[-1] in "]},":
-        raise InputError(f"{path} holds JSON, which is not read. Save the table as CSV, .xlsx or netCDF.")
-    rows, dialect = delimited.split_head(head, path, notes)
-    quoted = all(line.startswith('"') for line in head.split("\n", _FEWEST_LINES)[:-1] if line)
-    table = Table(rows, path, dialect.separator, decimal, notes, quoted)
-    table.add_rows(table.head, last=not rest)
-    if not rest:
-        return table.to_samples()
-
-    body, line = _Body(table, dialect, as_cells), head.count("\n") + 1
-    size = max(_BLOCK, _BLOCK_PER_COLUMN * len(table.names))
-    for text, last in _pieces(rest, blocks, size, dialect.separator):
-        count = text.count("\n")
-        if last or not body.add(text, range(line, line + count)):
-            table.add_rows(delimited.split(text, dialect, line, path, notes), last)
-        line += count
-    return table.to_samples(body.mark)
+def read_text_lines(reading: Reading) -> tuple[list[Line], str]:
+    """All lines of a small table, and its separator."""
+    with closing(decoding.lines(reading)) as texts:
+        head, reading = _head(texts, reading)
+        separator = reading.sep or _separator(head, reading)
+        return list(split(chain(head, texts), separator, reading)), separator
 
 
-def _head(blocks: Iterator[str]) -> tuple[str, str]:
-    """The head, and what else has been read. A file that is hardly longer is all head."""
-    text = ""
-    for block in blocks:
-        text += block
-        ends = [line.end() for line in islice(_PLAIN_LINE.finditer(text), HEAD_LINES)]
-        if len(ends) == HEAD_LINES or (len(ends) > _FEWEST_LINES and ends[-1] > _LONGEST_HEAD):
-            enough = next((end for end in ends[_FEWEST_LINES:] if end > _LONGEST_HEAD), ends[-1])
-            cut = _outside_quotes(text, enough)
-            if len(text[cut:].rstrip(",;| \t\n")) > TAIL:
-                return text[:cut], text[cut:]
-    return text, ""
+def split(texts: Iterable[str], separator: str, reading: Reading) -> Iterator[Line]:
+    """The cells of each line that is not blank. A mark of comment inside quotes is none."""
+    texts, number = iter(texts), 1
+    for text in texts:
+        start = text.lstrip(" ")[:1]
+        if '"' in text:
+            cells, count = _split_quoted(text, () if text.startswith("# ") else texts, separator)
+            if cells is None:
+                raise InputError(f"{reading.path} has an open quotation mark on line {number}. Remove it.")
+        else:
+            cells, count = text.split(None if separator == SPACES else separator), 1
+        row = tuple(map(str.strip, cells))
+        bare = text != "\n" and separator != SPACES and not text.strip(f'{separator}"\n')  # a run that failed
+        if any(row) or (text and bare):
+            yield Line(number, row, start in COMMENT_MARKS and row[0] not in MISSING, start == '"')
+        number += count
 
 
-def _pieces(text: str, blocks: Iterator[str], size: int, separator: str) -> Iterator[tuple[str, bool]]:
-    """Blocks of whole rows, and whether each is the tail."""
-    while True:
-        waiting, length, ended = [text], len(text), False
-        while length < size + len(text) and not ended:
-            waiting.append(next(blocks, ""))
-            length, ended = length + len(waiting[-1]), not waiting[-1]
-        text = "".join(waiting)
-        del waiting
-        end = start = len(text.rstrip(f"{separator} \n"))
-        for _ in range(_FEWEST_LINES):
-            start = max(text.rfind("\n", 0, start), 0)
-        cut = _outside_quotes(text, text.rfind("\n", 0, max(min(start, end - TAIL), 0)) + 1)
-        if cut:
-            yield text[:cut], False
-        text = text[cut:]
-        if ended:
-            yield text, True
-            return
+def _split_quoted(text: str, later: Iterable[str], separator: str) -> tuple[list[str] | None, int]:
+    """The cells of a row with quotes, which may run on into later lines, and how many lines it took."""
+    texts: Iterable[str] = chain([text], later)
+    if separator == SPACES:  # R puts a backslash before a quotation mark
+        texts = (each.replace("\t", " ").replace('\\"', '""').strip() + "\n" for each in texts)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        return next(reader), reader.line_num
+    except csv.Error:
+        if reader.line_num > 1 or len(text) > csv.field_size_limit():
+            return None, 0
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True)), 1
 
 
-def _outside_quotes(text: str, cut: int) -> int:
-    """The nearest start of a line, at or before `cut`, that is not inside a quoted cell."""
-    if '"' not in text:
-        return cut
-    at, quotes = cut, text.count('"', 0, cut)
-    for _ in range(_FEWEST_LINES):
-        if quotes % 2 == 0:
-            return at
-        before = text.rfind("\n", 0, max(at - 1, 0)) + 1
-        at, quotes = before, quotes - text.count('"', before, at)
-    return cut  # the odd mark stands alone, as for inches
+def _head(texts: Iterator[str], reading: Reading) -> tuple[list[str], Reading]:
+    """The first lines, and the reading with any separator that they declare."""
+    head: list[str] = []
+    count = size = 0
+    for text in texts:
+        head.append(text)
+        if not text.startswith(COMMENT_MARKS) and len(head) > (reading.header or 0):
+            count, size = count + 1, size + len(text)
+        if count >= HEAD or (count >= _FEWEST_LINES and size > _HEAD_SIZE):
+            break
+    if head and (declared := _DECLARED.fullmatch(head[0])):
+        return ["\n", *head[1:]], replace(reading, sep=reading.sep or declared[1])
+    return head, reading
 
 
-class _Body:
-    """Parses blocks with pandas, in the way that the head calls for."""
+def _split_head(head: list[str], separator: str, reading: Reading) -> list[Line]:
+    lines = []
+    with suppress(InputError):  # the head may end inside quotes
+        for line in split(head, separator, reading):
+            lines.append(line)
+    return lines
 
-    def __init__(self, table: Table, dialect: Dialect, as_cells: set[int]) -> None:
-        self.table, self.dialect = table, dialect
-        columns = [Column(list(column.pieces)) for column in table.columns]
-        proven = proven_marks(columns)
-        self.mark = table.decimal or (
-            "," if proven == {","} or (not proven and dialect.separator == ";") else "."
-        )
-        if self.mark == dialect.separator:
-            self.mark = "."
-        settled = table.decimal == self.mark or not (table.decimal or proven - {self.mark})
-        self.numeric = {
-            at
-            for at, column in enumerate(columns)
-            if settled
-            and at not in as_cells
-            and (table.names[at] or any(column.cells))
-            and self.mark in column.readings
-            and _is_plain(column, self.mark)
-        }
-        self.whole = {at for at in self.numeric if _all_whole(columns[at].cells)}
-        self.width = max(len(table.names), *map(len, table.head.values()))  # rows may end in a separator
 
-        blank = rf"[{re.escape(dialect.separator)} \t\"]*\n"
-        starts = {re.escape(next(filter(None, row))) for row in table.header_rows}
-        self.odd_line = re.compile(rf"\n(?={blank}| *[#%]|{blank[:-2]}[#% ]*(?:{'|'.join(starts)})[^\w.])")
+def _separator(head: list[str], reading: Reading) -> str:
+    """The one that the file's ending names if it makes a rectangle, and otherwise the one that fits best."""
+    named = ENDINGS.get(decoding.ending(reading.path))
 
-    def add(self, text: str, lines: range) -> bool:
-        """Add a block to the table, if pandas reads it as we would."""
-        if (regular := self._without_odd_lines(text, lines)) is None:
-            return False
-        text, numbered = regular
-        if not len(numbered):
-            return True
-        content = text.encode()
-        everything = range(self.width)
-        frame = self._parse(content, everything, self.numeric)
-        if frame is None or len(frame) != len(numbered):
-            return False
-        pieces: dict[int, Any] = _arrays(frame)
-        del frame
-        padded = bool(self.whole) and _has_leading_zeros(content, self.dialect.separator)
-        doubtful = [
-            at for at in sorted(self.numeric) if not self._is_exact(pieces[at], at in self.whole, padded)
+    def rectangle(separator: str) -> list[Line]:
+        lines = [
+            line for line in _split_head(head, separator, reading) if line.number > (reading.header or 0)
         ]
-        if doubtful:
-            if (frame := self._parse(content, doubtful, set())) is None:
-                return False
-            pieces |= _arrays(frame)
-        for at, piece in pieces.items():
-            pieces[at] = list(map(str.strip, piece)) if piece.dtype == object else numbers.without_fill(piece)
-        if not self._fits(text, pieces):
-            return False
-        self.table.add_columns(numbered, [pieces[at] for at in everything])
-        return True
+        return lines if len({len(line.cells) for line in lines}) == 1 else []
 
-    def _without_odd_lines(self, text: str, lines: range) -> tuple[str, Sequence[int]] | None:
-        """Take out blank lines, comments and repeated headers. None if one may be inside a quoted cell."""
-        kept, dropped, start, at, row = [], [], 0, 0, 0
-        for match in self.odd_line.finditer(f"\n{text}"):
-            begin, end = match.start(), text.find("\n", match.start()) + 1
-            row, at = row + text.count("\n", at, begin), begin
-            if not end or self._holds_values(text[begin:end], lines[row]):
-                continue
-            if text.count('"', start, begin) % 2:
-                return None
-            kept.append(text[start:begin])
-            dropped.append(row)
-            start = end
-        if not dropped:
-            return text, lines
-        return "".join([*kept, text[start:]]), np.delete(np.array(lines), dropped)  # type: ignore[return-value]
+    lines = rectangle(named) if named else []
+    if lines and len(lines[0].cells) > 1:
+        # Decimal commas, with as many commas in the names, make a rectangle by chance.
+        if any("." in cell and is_number(cell) for line in lines[1:] for cell in line.cells):
+            return str(named)
+        rivals = (mark for mark in ";\t" if named == "," and mark in "".join(lines[0].cells))
+        return next(
+            (mark for mark in rivals if rectangle(mark) and _fit(head, mark, reading) > (1,)), str(named)
+        )
+    present = (mark for mark in _SEPARATORS if mark == SPACES or any(mark in text for text in head))
+    fits = {mark: _fit(head, mark, reading, one_column=bool(lines)) for mark in present}
+    best = max(fits, key=fits.__getitem__)
+    return best if fits[best] else _SINGLE_COLUMN
 
-    def _holds_values(self, text: str, line: int) -> bool:
-        rows = delimited.split(text, self.dialect, line, self.table.path, self.table.notes)
-        return any(row not in self.table.header_rows for row in rows.values())
 
-    def _parse(self, content: bytes, columns: Sequence[int], numeric: set[int]) -> pd.DataFrame | None:
-        separator = self.dialect.separator
+def _fit(head: list[str], separator: str, reading: Reading, one_column: bool = False) -> tuple[bool, ...]:
+    """Whether a separator gives names over numbers, and rows that are as wide. Empty if it gives no table.
+
+    A file that is `one_column` as its ending says needs more evidence, since labels may hold any mark.
+    """
+    lines = _split_head(head, separator, reading)
+    try:
+        layout = find_layout(lines, separator, replace(reading, notes=[]))
+    except InputError:  # which is worth showing if the mark splits values with no header
+        first = lines[0].cells if lines else ()
+        return (False,) if len(first) > 1 and (not one_column or all(map(is_number, first))) else ()
+    body = layout.body(lines)
+    rows = [line.cells for line in body if not line.marked] or [line.cells for line in body]
+    if len(layout.names if not one_column else layout.lines[0].cells) < 2 or all(
+        len(row) < 2 for row in rows
+    ):
+        return ()
+    if len(rows[0]) < 2 and is_text(rows[0][0]):  # the true header, under a title that the mark does split
+        return ()
+    regular = sum(len(row) == len(layout.names) for row in rows) > 0.9 * len(rows)
+    if separator != SPACES:
+        sure = bool(layout.numeric) or layout.plain or not one_column
+    elif 2 * sum(len(row) > 1 for row in rows) < len(rows):
+        sure = False
+    elif one_column:  # "under 65"
+        sure = len(layout.numeric) > 1 or any("." in row[-1] and is_number(row[-1]) for row in rows)
+    else:
+        sure = bool(layout.numeric) or (regular and (lines[-1].quoted or lines[0].marked))
+    return (bool(layout.numeric), regular) if sure else ()
+
+
+def _with_pandas(layout: Layout, head: list[Line], separator: str, reading: Reading) -> xr.Dataset | None:
+    """The table as pandas reads it; None if anything below its header calls for a repair or a remark."""
+    body = layout.body(head)
+    if not body or any(line.marked or len(line.cells) != len(layout.names) for line in body):
+        return None
+    if any("\n" in "".join(line.cells) for line in head if line.number < body[0].number):
+        return None
+    columns = [Column(cells) for cells in zip(*(line.cells for line in body), strict=True)]
+    proven = proven_marks(columns)
+    mark = reading.decimal or ("," if proven == {","} or (not proven and separator == ";") else ".")
+    parsed = {at for at, column in enumerate(columns) if _suits_pandas(column, mark, separator)}
+    parsed -= {at for at in parsed if not layout.names[at] and not any(columns[at].cells)}
+    frame = _frame(layout, parsed, separator, mark, reading)
+    if frame is None or frame.shape[1] != len(columns):
+        return None
+
+    found: list[Any] = []
+    for at, (_, series) in enumerate(frame.items()):
+        values = series.to_numpy()
+        if at in parsed and not _is_exact(values, columns[at].cells):
+            return None
+        values.flags.writeable = True  # nothing else will hold the frame
+        found.append(numbers.without_fill(values) if at in parsed else Column(list(map(str.strip, values))))
+    del frame
+    if not _is_regular(found, layout, separator):
+        return None
+    quiet = replace(reading, notes=[])
+    marks = {mark} & proven if any(found[at].dtype.kind == "f" for at in parsed) else set()
+    samples = Table(layout, separator, quiet).to_samples(found, range(len(values)), *marks)
+    return None if quiet.notes else samples  # a remark needs the number of its line
+
+
+def _suits_pandas(column: Column, mark: str, separator: str) -> bool:
+    """Whether the head of a column holds numbers with no thousands marks, padded zeros or long seeds."""
+    joined = "".join(column.cells)
+    if mark not in column.readings or mark == separator or ("," if mark == "." else ".") in joined:
+        return False
+    return joined.isascii() and not numbers.would_change(column.cells, column.readings[mark])
+
+
+def _frame(
+    layout: Layout, parsed: set[int], separator: str, mark: str, reading: Reading
+) -> pd.DataFrame | None:
+    missing = sorted(MISSING - {""} if separator == SPACES else MISSING)  # or a short row would pass
+    texts = {at: object for at in range(len(layout.names)) if at not in parsed}
+    with decoding.as_utf8(reading.path) as source, warnings.catch_warnings(action="ignore"):
         try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                return pd.read_csv(
-                    io.BytesIO(content),
-                    sep=r"\s+" if separator == SPACES else separator,
-                    names=range(self.width),
-                    usecols=None if len(columns) == self.width else columns,
-                    index_col=False,
-                    dtype={at: object for at in columns if at not in numeric} or None,
-                    decimal=self.mark,
-                    na_values=_MISSING if len(numeric) == self.width else dict.fromkeys(numeric, _MISSING),
-                    keep_default_na=False,
-                    skipinitialspace=True,
-                    skip_blank_lines=False,
-                    low_memory=False,
-                    **_exact_floats(),
-                )
-        except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+            return source and pd.read_csv(
+                source,
+                sep=r"\s+" if separator == SPACES else separator,
+                header=None,
+                skiprows=layout.lines[-1].number,
+                dtype=texts or None,
+                decimal="." if mark == separator else mark,
+                na_values=dict.fromkeys(parsed, missing) if texts else missing,
+                keep_default_na=False,
+                skipinitialspace=True,
+                compression=None,
+                **_exact_floats(),
+            )
+        except (ValueError, OverflowError) as error:
             if "out of memory" in str(error):
                 raise MemoryError from error
             return None
 
-    def _is_exact(self, values: np.ndarray, whole: bool, padded: bool) -> bool:
-        if values.dtype.kind not in "fi":
-            return False
-        return not whole or not (padded or (abs(values) >= numbers.EXACT_BELOW).any())
 
-    def _fits(self, text: str, pieces: dict[int, Any]) -> bool:
-        """Whether no row is too long, nor too short where only spaces separate its values."""
-        width = len(self.table.names)
-        if any(any(pieces[at]) for at in range(width, self.width)):
-            return False
-        last = pieces[width - 1]
-        if self.dialect.separator == SINGLE_COLUMN and isinstance(last, list):
-            return all(last)
-        if self.dialect.separator != SPACES:
-            return True
-        if isinstance(last, list):
-            return all(last)
-        gaps = np.flatnonzero(np.isnan(last))
-        lines = text.split("\n") if len(gaps) else []
-        return all('"' not in lines[at] and len(lines[at].split()) == width for at in gaps)
-
-
-def _arrays(frame: pd.DataFrame) -> dict[int, Any]:
-    """Each column. The floats of a wide frame are taken at once, since pandas is slow to hand over each."""
-    floats = frame.columns[frame.dtypes == np.float64] if frame.shape[1] > _WIDE else []
-    arrays = dict(
-        zip(floats, (frame if len(floats) == frame.shape[1] else frame[floats]).to_numpy().T, strict=True)
-    )
-    return {at: arrays[at] if at in arrays else frame[at].to_numpy() for at in frame.columns}
-
-
-def _is_plain(column: Column, mark: str) -> bool:
-    """Whether pandas should try a column: its head has no thousands marks, padded zeros or long seeds."""
-    values, joined = column.readings[mark], "".join(column.cells)
-    if ("," if mark == "." else ".") in joined or (
-        column.cells and numbers.would_change(column.cells, values)
-    ):
+def _is_exact(values: np.ndarray, head: Sequence[str]) -> bool:
+    """Whether pandas found numbers, and lost no digit of a seed and no zeros of a code of fixed width."""
+    if values.dtype.kind not in "fiu":
         return False
-    return values.dtype.kind == "f" or not (abs(values.astype(float)) >= numbers.EXACT_BELOW).any()
+    if not all(is_whole(cell) or cell in MISSING for cell in head):
+        return True
+    widths = {len(cell) for cell in head if cell not in MISSING}
+    padded = len(widths) == 1 and max(widths) > 2 and (values < 10 ** (max(widths) - 1)).any()
+    return not padded and not (values.dtype.kind == "f" and (abs(values) >= numbers.EXACT_BELOW).any())
 
 
-def _all_whole(cells: Sequence[str]) -> bool:
-    return all(numbers.is_whole(cell) or numbers.is_missing(cell) for cell in cells)
-
-
-def _has_leading_zeros(content: bytes, separator: str) -> bool:
-    """Whether any cell starts as 007 does."""
-    letters = np.frombuffer(b"\n" + content, np.uint8)
-    zeros = np.flatnonzero(
-        (letters[1:-1] == ord("0")) & (letters[:-2] != ord(".")) & (letters[2:] - ord("0") < 10)
-    )
-    return bool(np.isin(letters[zeros], list(f'{separator}\n\t "'.encode())).any())
+def _is_regular(columns: list[Any], layout: Layout, separator: str) -> bool:
+    """Whether pandas took no comment, second header, footer, blank or short row for a sample."""
+    first, last = columns[0], columns[-1]
+    if isinstance(first, Column):
+        starts = "\n" + "\n".join(first.cells)
+        if any(f"\n{each}" in starts for each in (*COMMENT_MARKS, f"{layout.names[0]}\n")):
+            return False
+    if separator == SPACES and isinstance(last, Column) and not all(last.cells):
+        return False
+    numeric = [each for each in columns if not isinstance(each, Column)]
+    if numeric and all(each[-1] != each[-1] for each in numeric):
+        return False
+    if not layout.plain and not isinstance(first, Column) and pd.isna(first).any():
+        empty = np.flatnonzero(pd.isna(first))
+        if np.all([pd.isna(each[empty]) for each in numeric], axis=0).any():
+            return False
+    texts = [each.cells for each in columns[:3] if isinstance(each, Column)]
+    label = footers.label_of(row := tuple(cells[-1] for cells in texts))
+    return not footers.says_statistic(row) or any(label in map(str.lower, each[-40:-1]) for each in texts)
 
 
 @cache

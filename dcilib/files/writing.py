@@ -11,15 +11,16 @@ import numpy as np
 import orjson
 import pandas as pd
 
-from dcilib.files.delimited import COMMENT_MARKS
-from dcilib.files.numbers import is_no_label
+from dcilib.files.cells import COMMENT_MARKS
+from dcilib.files.numbers import NO_LABEL
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _CELLS_AT_ONCE = 500_000  # keeps the text of a large table out of memory
 
 
 def _needs_apostrophe(cell: str) -> bool:
-    return bool(_FORMULA.match(cell)) or is_no_label(cell.lstrip("'"))
+    bare = cell.lstrip("'")
+    return bool(_FORMULA.match(cell)) or (bare.upper() in NO_LABEL and bare != "Na")
 
 
 def from_text(cell: str) -> str:
@@ -83,5 +84,5 @@ def _as_text(values: np.ndarray, missing: str, separator: str) -> np.ndarray:
     labels = (
         pd.Series(values).astype(str).to_numpy(object) if values.dtype.kind in "Mm" else values.astype(object)
     )
-    gaps, mark = pd.isna(values), missing if is_no_label(missing) else ""
+    gaps, mark = pd.isna(values), missing if missing in NO_LABEL else ""
     return np.array([mark if gap else cell(label) for label, gap in zip(labels, gaps, strict=True)], object)

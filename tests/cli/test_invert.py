@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 import dcilib
 from dcilib.cli import main
+from dcilib.files.constraints import Sources, read_observed
 
 random = np.random.default_rng(0)
 RUNS = pd.DataFrame(random.normal(size=(2000, 2)), columns=["a", "b"]).eval("head = a + b\nflux = a - b")
@@ -101,6 +102,30 @@ def test_untidy_files_give_the_clean_result():
         assert note in run.stdout
 
 
+def test_a_header_and_a_separator_can_be_given_for_each_file():
+    Path("seen.csv").write_text("low:high\n-9:9\n" + SEEN.to_csv(index=False, sep=":"))
+    RUNS.to_csv("runs.csv", sep="\t")
+    assert invert("--header seen.csv:2 --sep seen.csv:: --sep tab").exit_code == 0
+    assert_weights({("head", "flux"): SEEN})
+
+
+def test_what_cannot_be_written_is_found_before_solving(monkeypatch):
+    RUNS.assign(trace=[[0.5] * (at % 3) for at in RUNS.index]).to_parquet("runs.parquet")
+    assert invert(samples="runs.parquet", output="out.parquet").exit_code == 0
+    monkeypatch.setattr(dcilib, "invert", None)
+    run = invert(samples="runs.parquet")
+    assert (run.exit_code, "cannot hold 'trace'" in run.stderr) == (2, True)
+
+
+def test_columns_keep_the_numbers_of_their_rows():
+    Path("seen.csv").write_text("head,flux\n1,2\n,3\n2,\n3,1\n")
+    pairs = read_observed(dcilib.read("runs.csv"), Sources(["seen.csv"], separate=True))
+    assert [getattr(each, "target", each)["sample"].values.tolist() for _, each in pairs] == [
+        [0, 2, 3],
+        [0, 1, 3],
+    ]
+
+
 def test_a_wrong_code_page_is_pointed_out_and_can_be_corrected():
     RUNS.rename(columns={"head": "напор"}).to_csv("runs.csv")
     SEEN["head"].rename("напор").to_csv("seen.csv", encoding="cp1251")
@@ -173,6 +198,10 @@ def test_labels_are_a_constraint_on_request():
         (None, "--observed absent.csv", "does not exist"),
         (None, "--only depth", "no observed file has"),
         (None, "--size 5", "Add --resample"),
+        (None, "--resample equal.csv --size 3000 --distinct", "Lower --size"),
+        (None, "--header sene.csv:2", "no input"),
+        (None, "--header two", "number of lines"),
+        ("1,2\n3,4\n", "", "give --header"),
         (None, "--resample equal.xls", "End it in .nc"),
         (None, "--report absent/page.html", "folder does not exist"),
         (None, "--report out.nc", "two outputs"),

@@ -1,16 +1,20 @@
 """A table of targets gives what the same targets give in Python."""
 
+import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import dcilib
 from dcilib import Moments, Observations, Quantiles
 from dcilib.cli import main
-from dcilib.cli.statistics import statistic
+from dcilib.files.constraints import Sources, read_observed
+from dcilib.files.constraints.spellings import statistic
 
 random = np.random.default_rng(0)
 RUNS = pd.DataFrame({"ldl": random.gamma(9, 0.2, 2000), "hdl": random.normal(1.3, 0.4, 2000)})
@@ -44,7 +48,7 @@ def assert_weights(observed):
     ("meaning", "spellings"),
     [
         (("mean", None), "Mean|average|AVG"),
-        (("std", None), "sd|S.D.|std|Std. Dev.|stdev|standard_deviation"),
+        (("sd", None), "sd|S.D.|std|Std. Dev.|stdev|standard_deviation"),
         (("quantile", 0.5), "median|50%|p50|Q2|0.5|q50"),
         (("quantile", 0.025), "2.5%|2,5 %|P2.5|q0.025|q025|2.5th percentile|quantile(0.025)|2.5e-02"),
         (("quantile", 0.25), "Q1|lower quartile|1st Qu."),
@@ -139,7 +143,7 @@ def test_targets_mix_with_observations():
         ("ldl,mode,1.7", "", "Line 2 of targets.csv has the statistic 'mode'"),
         ("totall,mean,3", "", "Did you mean 'total'"),
         ("ldl,mean,", "", "has no value"),
-        ("ldl,mean,1.7 mM", "", "line 2 holds '1.7 mM'"),
+        ("ldl,mean,1.7 mM", "", "Line 2 of targets.csv holds '1.7 mM'"),
         ("ldl,sd,0.5", "", "needs its mean"),
         ("ldl,mean,17", "", "outside the samples' range"),
         ("ldl,5%,2\nldl,95%,1", "", "quantiles fall"),
@@ -156,6 +160,113 @@ def test_a_mistake_names_its_cause(rows, options, cause):
     run = invert(HEADER + rows, options)
     assert (run.exit_code, Path("out.nc").exists()) == (2, False)
     assert cause in run.stderr
+
+
+def understood(table, **options):
+    """The last constraint of a table, given as its text or as the name of a file."""
+    if "\n" in table:
+        Path("targets.csv").write_text(table, encoding="utf-8")
+    samples = RUNS.assign(
+        income=RUNS.age * 50, clay=RUNS.hdl / 4, sand=RUNS.hdl * 25, level=RUNS.arm, size=RUNS.age % 3
+    )
+    sources = Sources(targets=["targets.csv" if "\n" in table else table], **options)
+    target = read_observed(xr.Dataset(samples.rename_axis("sample")), sources)[-1][1]
+    fields = target if isinstance(target, dict) else vars(target)
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ("ldl,mean,2.5,,2%", {"mean": 2.5, "error": 0.05}),
+        ("ldl,mean,2\nldl,CV%,0.5", {"mean": 2, "std": 0.01}),
+        ("ldl,mean,2\nldl,cv,25%", {"mean": 2, "std": 0.5}),
+        ("ldl,mean,2\nldl,cv,0.25", {"mean": 2, "std": 0.5}),
+        ("clay,sd,5%\nclay,mean,40%,,2%", {"mean": 0.4, "std": 0.05, "error": 0.02}),
+        ("sand,sd,5%\nsand,mean,40%,,2%", {"mean": 40, "std": 5, "error": 2}),
+        ("arm,share of a,50%,,5%", {"target": {"a": 0.5}, "n": pytest.approx(100)}),
+        ('ldl,mean,2.5,,,"income>=2,000"', {"mean": 2.5, "where": {"income": slice(2000, None)}}),
+        ('ldl,mean,2.5,,,"income=2,000"', {"mean": 2.5, "where": {"income": 2000}}),
+        ('ldl,mean,2.5,,,"size=1,2"', {"mean": 2.5, "where": {"size": [1, 2]}}),
+        (
+            'ldl,mean,2.5,,,"income=1,500..2,000, arm=a"',
+            {"mean": 2.5, "where": {"income": slice(1500, 2000), "arm": "a"}},
+        ),
+        ('ldl,mean,"2,5",,,income>=2.000', {"mean": 2.5, "where": {"income": slice(2000, None)}}),
+        ("# of no account\nldl,mean,2,1 200", {"mean": 2, "n": 1200}),
+    ],
+)
+def test_percent_signs_and_thousands(rows, expected):
+    assert understood(HEADER + rows) == expected
+
+
+@pytest.mark.parametrize(
+    ("rows", "remedy"),
+    [
+        ("arm,share of a,0.5,,2%", "both as percentages"),
+        ("arm,share of a,50%,,0.02", "both as percentages"),
+        ("ldl,mean,2\nldl,sd,20%", "statistic cv"),
+        ("ldl,mean,2\nldl,se,2%", "in the units of 'ldl'"),
+        ("clay,mean,40%,,0.02", "both alike"),
+        ('ldl,mean,2,,,"income>=2,000"', "option decimal"),
+        ("ldl,p0.05,1", "could mean two things"),
+        ("ldl,mean,2,30%", "number of subjects"),
+    ],
+)
+def test_what_could_mean_two_things_is_refused(rows, remedy):
+    with pytest.raises(dcilib.InputError, match=remedy):
+        understood(HEADER + rows)
+
+
+def test_the_decimal_mark_settles_a_limit():
+    table = HEADER + 'ldl,mean,2,,,"income>=2,000"'
+    assert understood(table, decimal=".")["where"] == {"income": slice(2000, None)}
+
+
+@pytest.mark.parametrize(
+    ("column", "row", "expected"),
+    [
+        ("level", "ldl,mean,2,a", {"mean": 2, "where": {"level": "a"}}),
+        ("size", "ldl,mean,2,1", {"mean": 2, "where": {"size": 1}}),
+        ("size", "ldl,mean,2,30", {"mean": 2, "n": 30}),
+        ("age", "ldl,mean,2,>=65", {"mean": 2, "where": {"age": slice(65, None)}}),
+        ("level", "arm,share,0.4,a", {"a": 0.4}),
+        ("level", "responds,share,0.4,a", {"target": {True: 0.4}, "where": {"level": "a"}}),
+        ("level", "arm,share of b,0.4,a", {"target": {"b": 0.4}, "where": {"level": "a"}}),
+    ],
+)
+def test_a_column_named_after_a_variable_is_a_subgroup(column, row, expected):
+    assert understood(f"name,statistic,value,{column}\n{row}") == expected
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [(["arm", "percent a"], {"a": 0.4}), (["arm", "share a"], {"a": 0.4}), (["sand", "mean"], {"mean": 40})],
+)
+def test_a_cell_that_excel_shows_as_a_percentage(row, expected):
+    book = openpyxl.Workbook()
+    book.active.append(["name", "statistic", "value"])
+    book.active.append([*row, 0.4])
+    book.active["C2"].number_format = "0%"
+    book.save("targets.xlsx")
+    assert understood("targets.xlsx") == expected
+
+
+def test_each_target_is_printed_as_it_was_understood():
+    run = invert(HEADER + "LDL,P50,1.7,30,2%,arm=A; age>64")
+    said = (
+        "0.5 quantile of 'ldl' is 1.7, n = 30, error = 0.034, where 'arm' is 'a', where 'age' is at least 65."
+    )
+    assert said in run.stdout
+    assert said in dcilib.read("out.nc").attrs["input_notes"]
+
+
+def test_the_spellings_in_the_book_are_known():
+    page = (Path(__file__).parents[2] / "book" / "command_line.md").read_text(encoding="utf-8")
+    rows = page[page.index("| Statistic |") :].partition("\n\n")[0].splitlines()[2:]
+    for row in rows:
+        meanings = [statistic(text) for text in re.findall("`(.*?)`", row.split("|")[2])]
+        assert len({meaning.kind.replace("percent", "share") for meaning in meanings}) == 1, row
 
 
 def test_units_are_checked():

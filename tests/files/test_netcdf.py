@@ -25,6 +25,7 @@ def stored(path, dtype, values, **attributes):
     return dcilib.read(path).q.values
 
 
+@pytest.mark.filterwarnings("ignore:.* outside its valid range")
 @pytest.mark.parametrize(
     ("dtype", "attributes"),
     [
@@ -45,8 +46,16 @@ def test_values_are_masked_as_netcdf4_masks_them(path, dtype, attributes):
     np.testing.assert_array_equal(dcilib.read(path).q, values)
 
 
+@pytest.mark.parametrize("limits", [[-2.0, 40.0], np.float32([-2, 40.5]), np.int16([-200, 4000])])
+def test_limits_of_packed_values_are_in_the_units_of_their_type(path, limits):
+    with pytest.warns(dcilib.TrustWarning, match="1 of the 5 values of 'q', such as 45"):
+        values = stored(path, "i2", [-200, 30, 1500, 4000, 4500], scale_factor=0.01, valid_range=limits)
+    np.testing.assert_allclose(values, [-2, 0.3, 15, 40, np.nan])
+
+
 def test_a_limit_in_another_type_still_holds(path):
-    values = stored(path, "f4", [-99, 0.1, 2, 50, 3], valid_range=[0.1, 20.1])
+    with pytest.warns(dcilib.TrustWarning, match="2 of the 5 values of 'q', such as -99"):
+        values = stored(path, "f4", [-99, 0.1, 2, 50, 3], valid_range=[0.1, 20.1])
     np.testing.assert_array_equal(values, np.float32([np.nan, 0.1, 2, np.nan, 3]))
 
 

@@ -1,9 +1,10 @@
 """Tables as people save them give the numbers of a clean file, or a message that names the cause."""
 
 import gzip
+import re
+import warnings
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ import dcilib
 CLEAN = "q1,débit\n0.5,1250.25\n-1.5,2\n3,0.004\n"
 VALUES = {"q1": [0.5, -1.5, 3], "débit": [1250.25, 2, 0.004]}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+repaired = pytest.mark.filterwarnings("ignore::dcilib.TrustWarning")
 
 
 @pytest.fixture
@@ -31,6 +33,9 @@ def numbers(samples):
 
 SAME = {
     "clean": CLEAN,
+    "names lined up with tabs": CLEAN.replace(",", "\t\t", 1).replace(",", "\t"),
+    "prose under a numpy header": "# q1 débit\n# from Monday\n" + CLEAN.partition("\n")[2].replace(",", " "),
+    "prose with commas": "# day,q1,débit\n# Probes, north, 2nd row\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\n",
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
@@ -45,7 +50,6 @@ SAME = {
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
     "decimal commas and spaces": EUROPEAN.replace(";", " "),
-    "decimal commas in quotes": 'q1,débit\n"0,5","1250,25"\n"-1,5",2\n3,"0,004"\n',
     "thousands points": EUROPEAN.replace("1250", "1.250"),
     "thousands spaces": EUROPEAN.replace("1250", "1\u202f250"),
     "thousands commas": CLEAN.replace("1250.25", '"1,250.25"'),
@@ -53,30 +57,17 @@ SAME = {
     "full-width digits": CLEAN.replace("-1.5", "\uff0d\uff11\uff0e\uff15"),
     "Fortran": "q1 débit\n5.0D-01 1.25025D+03\n-1.5d0 2.\n3.0+000 4.0-003\n",
     "declared separator": "sep=;\n" + EUROPEAN,
-    "title": "Flume runs; March 2024\n\n" + CLEAN,
-    "title as wide as the table": "Flume runs, March\n" + CLEAN,
-    "export details": "Operator,A\nRows,3\n,\n" + CLEAN,
-    "title over spaces": "Flume runs of 3 March\n" + CLEAN.replace(",", " "),
     "comments": "# seed 12\n" + CLEAN.replace("\n0.5", "\n# first, batch\n0.5") + "# 7,8\n",
     "numpy header": "# made by savetxt\n# " + CLEAN.replace(",", " "),
     "numpy header with spaces over commas": "# " + CLEAN.replace(",", " ", 1),
     "numpy header with commas over spaces": "# " + CLEAN.replace(",", " ").replace(" ", ", ", 1),
-    "MATLAB header": "% made by fprintf\n% " + CLEAN,
     "Dakota": "%interface q1 débit\nNO_ID 0.5 1250.25\nNO_ID -1.5 2\nNO_ID 3 0.004\n",
-    "Stan's comments": CLEAN.replace("\n0.5", "\n#0.38, 0.37\n0.5"),
     "PLUMED": "#! FIELDS " + CLEAN.replace(",", " "),
     "R row names and text": '"q1" "débit" "at"\n"a" 0.5 1250.25 "x y"\n"b" -1.5 2 "z"\n"c" 3 0.004 "z"\n',
-    "symbols": CLEAN.replace("débit\n", "débit\n$q$,$D$\n"),
-    "one unit twice": CLEAN.replace("débit\n", "débit\nft,ft\n"),
-    "a merged cell over the names": "q1,Flume,\n,débit,on\n" + CLEAN.partition("\n")[2].replace("\n", ",x\n"),
     "R row names with commas": "q1,débit\n1,0.5,1250.25\n2,-1.5,2\n3,3,0.004\n",
     "a last row that is South Dakota": "at,q1,débit\nNE,0.5,1250.25\nND,-1.5,2\nSD,3,0.004\n",
-    "units": CLEAN.replace("débit\n", "débit\nK,m/s\n"),
-    "units in brackets": CLEAN.replace("débit\n", "débit\n[-],[-]\n"),
-    "no units": CLEAN.replace("débit\n", "débit\n-,-\n"),
     "blank rows": CLEAN.replace("\n", "\n\n , \n"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
-    "joined files": CLEAN.replace("\n3", "\nq1,débit\n3"),
     "pandas index": ",q1,débit\n0,0.5,1250.25\n1,-1.5,2\n2,3,0.004\n",
     "pandas index saved twice": ",Unnamed: 0,q1,débit\n0,0,0.5,1250.25\n1,1,-1.5,2\n2,2,3,0.004\n",
     "R row names": '"q1" "débit"\n"1" 0.5 1250.25\n"2" -1.5 2\n"3" 3 0.004\n',
@@ -91,6 +82,47 @@ def test_gives_the_clean_numbers(read, content):
 
 
 NOTED = {
+    "decimal commas in quotes": ('q1,débit\n"0,5","1250,25"\n"-1,5",2\n3,"0,004"\n', "with decimal commas"),
+    "title": ("Flume runs; March 2024\n\n" + CLEAN, "line 1 was left out"),
+    "title as wide as the table": ("Flume runs, March\n" + CLEAN, "line 1 was left out"),
+    "export details": ("Operator,A\nRows,3\n,\n" + CLEAN, "line 2 and those above it"),
+    "title over spaces": ("Flume runs of 3 March\n" + CLEAN.replace(",", " "), "line 1 was left out"),
+    "MATLAB header": ("% made by fprintf\n% " + CLEAN, "'% q1' is called 'q1'"),
+    "Stan's comments": (CLEAN.replace("\n0.5", "\n#0.38, 0.37\n0.5"), "Line 2 .* starts like a comment"),
+    "symbols": (CLEAN.replace("débit\n", "débit\n$q$,$D$\n"), "Line 2 .* units"),
+    "one unit twice": (CLEAN.replace("débit\n", "débit\nft,ft\n"), "Line 2 .* units"),
+    "a merged cell over the names": (
+        "q1,Flume,\n,débit,on\n" + CLEAN.partition("\n")[2].replace("\n", ",x\n"),
+        "line 1 was joined",
+    ),
+    "units": (CLEAN.replace("débit\n", "débit\nK,m/s\n"), "Line 2 .* units"),
+    "units in brackets": (CLEAN.replace("débit\n", "débit\n[-],[-]\n"), "Line 2 .* units"),
+    "no units": (CLEAN.replace("débit\n", "débit\n-,-\n"), "Line 2 .* units"),
+    "joined files": (CLEAN.replace("\n3", "\nq1,débit\n3"), "Line 4 .* repeats the header"),
+    "joined in another order": (
+        "# q1 débit\n0.5 1250.25\n# débit q1\n2 -1.5\n0.004 3\n",
+        "Line 3 .* in another order",
+    ),
+    "settings as a table of their own": ("Sweep\nlow\n-9\n" + CLEAN, "taken from line 4"),
+    "a title with more words than columns": (
+        "Table 1: Each subject: Pass=2\n" + CLEAN.replace(",", " "),
+        "line 1",
+    ),
+    "a code fence": (f"```csv\n{CLEAN}```\n", "left out"),
+    "a note in a label's place": (
+        "at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\nSource: us,,\n",
+        "footer",
+    ),
+    "a total in a column of numbers": ("q1,débit\n0.5,1250.25\n-1.5,2\n3,0.004\nSum,1252.3\n", "footer"),
+    "a total that does not add up": (
+        "at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nTotal,3,0.004\n",
+        "read as a sample",
+    ),
+    "a spreadsheet's empty rows": (
+        "at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\n,,\n,,\n",
+        "Line 5 .* empty",
+    ),
+    "row names that may be values": ("q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\n", "one name short"),
     "Windows code page": (CLEAN.encode("cp1252"), "Windows-1252"),
     "two encodings": (b"r\xe9sum\xe9\n" + CLEAN.encode(), "Windows-1252"),
     "note": (CLEAN + "\nSource: the flume\n", "Line 6 .* footer"),
@@ -100,7 +132,10 @@ NOTED = {
     ),
     "short statistics": (CLEAN.replace("\n", ",x\n") + "\n,,\nmin,,\nmax,,\n", "as a footer"),
     "two levels": (",q1,débit\n,0,0\n0,0.5,1250.25\n1,-1.5,2\n2,3,0.004\n", "line 2 was left out"),
-    "two levels of names": (",q1,débit\n,x,y\nrun,,\n0,0.5,1250.25\n1,-1.5,2\n2,3,0.004\n", "line 2 and 3"),
+    "two levels of names": (
+        ",q1,débit\n,x,y\nrun,,\n0,0.5,1250.25\n1,-1.5,2\n2,3,0.004\n",
+        "line 3 was left out",
+    ),
     "descriptions": (CLEAN.replace("débit\n", "débit\nFirst output,Flow rate\n"), "line 2 was left out"),
     "a design's corners": ("at,q1,débit\nbase,0.5,1250.25\nmin,-1.5,2\nmax,3,0.004\n", "read as a sample"),
     "two rows of names": ("one,two\n" + CLEAN, "taken from line 2, and line 1"),
@@ -108,16 +143,18 @@ NOTED = {
         "at,q1,débit\na,0.5,1250.25\n# 2,-1.5,2\nc,3,0.004\n",
         "Line 3 .* like a comment",
     ),
-    "total": ("at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\nTotal,2,1252.254\n", "'Total'.* footer"),
+    "total": ("at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\nTotal,2,1252.254\n", "footer, 'Total'"),
 }
 
 
 @pytest.mark.parametrize(("content", "note"), NOTED.values(), ids=NOTED)
 def test_says_what_it_assumed(read, content, note):
-    with pytest.warns(dcilib.TrustWarning, match=note):
+    with pytest.warns(dcilib.TrustWarning) as caught:
         assert numbers(read(content)) == VALUES
+    assert re.search(note, "\n".join(str(each.message) for each in caught))
 
 
+@repaired
 @pytest.mark.parametrize("content", ["flow rate\n0.5\n-1.5\n", "Run 3, March\nflow rate\n0,5\n-1,5\n"])
 def test_one_column(read, content):
     assert numbers(read(content)) == {"flow rate": [0.5, -1.5]}
@@ -187,9 +224,7 @@ def test_a_spoilt_column_stays_text_and_says_why(read, content, cause):
         ('a,b\n1,x\n2,"y\n3,z\n4,w\n', "quotation mark"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x01\x02", "binary data"),
         (b"\xd0\xcf\x11\xe0", r"old \(.xls\)"),
-        (b"\x93NUMPY\x01\x00", "NumPy array"),
-        ('{"a":{"0":0.5,"1":0.7}}', "JSON"),
-        ('[\n {"a": 0.5},\n {"a": 0.7}\n]', "JSON"),
+        ("w1,0.5\nw2,0.7\n", "no header"),
         pytest.param("0.123456789 " * 20_000, "no header: line 1 holds values", id="one long row"),
         (b"PK\x03\x04 cut", "no .xlsx workbook"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
@@ -207,37 +242,85 @@ def test_a_missing_file_or_a_folder(tmp_path):
         dcilib.read(tmp_path)
 
 
+@pytest.mark.parametrize("header", ["2050,2100", "# of wells,x", "% clay,% sand", "x,% clay", "x,0.5", "m,s"])
+def test_names_that_look_like_something_else(read, header):
+    assert list(read(f"{header}\n" + "1.5,2.5\n" * 3)) == header.split(",")
+
+
+@repaired
 @pytest.mark.parametrize(
     ("header", "names"),
     [
-        ("2050,2100", ["2050", "2100"]),
-        ("Warming\n2050,2100", ["2050", "2100"]),
-        ("# 2050,2100", ["2050", "2100"]),
-        ("# of wells,x", ["# of wells", "x"]),
-        ("% clay,% sand", ["% clay", "% sand"]),
-        ("head,head\nmean,sd", ["mean", "sd"]),
-        ("A,B\nhead,head", None),
+        ("Warming\n,2050,2100", "2050 2100"),
+        ("# k,2050,2100", "k 2050 2100"),
+        (",head,head\n,mean,sd", "mean sd"),
+        (",head,flux\n,mean,mean", "head flux"),
+        ("at,head,\n,mean,sd", "at mean sd"),
     ],
 )
-def test_names_that_look_like_something_else(read, header, names):
-    content = f"{header}\n" + "1.5,2.5\n" * 3
-    if names:
-        assert numbers(read(content)) == dict(zip(names, ([1.5] * 3, [2.5] * 3), strict=True))
-    else:
-        with pytest.warns(dcilib.TrustWarning, match="line 2"):
-            read(content)
+def test_headers_of_several_lines(read, header, names):
+    assert list(read(f"{header}\n0,1.5,2.5\n1,1.5,2.5\n2,1.5,2.5\n")) == names.split()
 
 
+@repaired
 def test_levels_that_repeat_are_joined(read):
     content = ",head,head,flux,flux\n,mean,sd,mean,sd\n0,1.5,2,3,4\n1,1.5,2,3,4\n"
     assert list(read(content)) == ["head_mean", "head_sd", "flux_mean", "flux_sd"]
 
 
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("% clay,y\n1.5,2\n", {"header": 0}, {"% clay": [1.5], "y": [2]}),
+        ("0.5,1.5\n2.5,3.5\n", {"header": 0}, {"0.5": [2.5], "1.5": [3.5]}),
+        ("low,high\n-9,9\n\nk,y\n1,2\n", {"header": 3}, {"k": [1], "y": [2]}),
+        ("k:y\n1:2\n", {"sep": ":"}, {"k": [1], "y": [2]}),
+        ("well depth\nw1 12\n", {"sep": " "}, {"depth": [12]}),
+        ("well depth\nw1 12\n", {"sep": r"\s+"}, {"depth": [12]}),
+        ("mesh size\n10 100\n20 200\n", {"sep": ",", "decimal": "."}, {"mesh size": [10100, 20200]}),
+        ('cell,k\n"1,2",1\n', {"decimal": ","}, {"cell": [1.2], "k": [1]}),
+    ],
+)
+def test_a_guess_can_be_overruled(read, content, options, expected):
+    with warnings.catch_warnings(action="ignore" if options.get("header") else "error"):
+        assert numbers(read(content, **options)) == expected
+
+
+@pytest.mark.parametrize(
+    "options", [{"header": -1}, {"header": True}, {"header": "1"}, {"sep": ";;"}, {"decimal": ";"}]
+)
+def test_a_bad_option_is_named(read, options):
+    with pytest.raises(dcilib.InputError, match=f"^{next(iter(options))} is"):
+        read(CLEAN, **options)
+
+
+def test_a_first_name_with_a_mark_is_never_skipped(read):
+    with pytest.warns(dcilib.TrustWarning, match="'#id' is called 'id'"):
+        assert read("#id,soil\na,clay\nb,sand\n")["id"].values.tolist() == ["a", "b"]
+
+
+def test_a_word_before_the_first_number_is_a_value(read):
+    for content in ("w1,\nw2,BDL\nw3,0.5\nw4,1.5\n", "w1,trace\nw2,2.5\nw3,0.5\nw4,1.5\n"):
+        with pytest.warns(dcilib.TrustWarning, match="'nitrate' .* is not numeric"):
+            assert read("well,nitrate\n" + content).well.size == 4
+
+
+@repaired
+def test_labels_that_look_like_numbers_stay_as_written(read):
+    samples = read('plate,mesh,cell,dose,y\n1D2,10 100,"1,2",none,0.5\n2D3,20 200,"1,20",5,1.5\n')
+    assert samples.drop_vars("y").to_dataarray().values[:, 0].tolist() == ["1D2", "10 100", "1,2", "none"]
+
+
+def test_semicolons_win_over_a_rectangle_of_decimal_commas(read):
+    assert numbers(read("depth, m;flux, l\n0,5;2,5\n1,5;3,5\n")) == {
+        "depth, m": [0.5, 1.5],
+        "flux, l": [2.5, 3.5],
+    }
+
+
 def test_rows_that_may_not_be_values_are_pointed_out(read):
     values = np.random.default_rng(0).normal(size=(20, 2))
     rows = "".join(f"{a},{b}\n" for a, b in values)
-    with pytest.warns(dcilib.TrustWarning, match="Line 2 .* only whole numbers"):
-        read("a,b\n0,0\n" + rows)
     with pytest.warns(dcilib.TrustWarning, match="Line 22 .* the mean of the rows above"):
         read("a,b\n" + rows + "{:.5f},{:.5f}\n".format(*values.mean(axis=0)))
     with pytest.warns(dcilib.TrustWarning, match="Line 1 .* number its columns"):
@@ -249,6 +332,7 @@ def test_pests_base_row_is_a_sample(read):
     assert (samples.real_name.values[-1], numbers(samples)) == ("base", {"k": [0.5, 0.6, 0.7, 0.8]})
 
 
+@repaired
 def test_row_names_and_units_are_kept(read):
     samples = read("head flux\n[m] [-]\nwet 1.5 2\ndry 2.5 3\n")
     assert samples["sample"].values.tolist() == ["wet", "dry"]
@@ -264,65 +348,6 @@ def test_padded_numbers_are_text_that_a_constraint_reads_as_numbers(read):
     samples = read("count\n" + "".join(f"{count:05d}\n" for count in range(100)))
     assert samples["count"].values[7] == "00007"
     assert dcilib.means(samples, "count")["mean"].item() == pytest.approx(49.5)
-
-
-def workbook(path, merged=(), **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-        for cells in merged:
-            sheet.merge_cells(cells)
-    book.save(path)
-    return path
-
-
-def test_excel_with_notes_an_offset_and_numbers_stored_as_text(tmp_path):
-    rows = [["Flume"], [], [None, "q1", " débit"], [None, 0.5, "1250.25"], [None, -1.5, 2], [None, 3, 0.004]]
-    assert numbers(dcilib.read(workbook(tmp_path / "a.xlsx", notes=[["Read me"]], runs=rows))) == VALUES
-
-
-@pytest.mark.parametrize(
-    ("rows", "merged"),
-    [
-        ([["depth", "Well A", None], [None, "head", "flux"]], ["A1:A2", "B1:C1"]),
-        ([["Wells"], ["depth", "head", "flux"]], ["A1:C1"]),
-        ([["depth", "head", "flux"], [None, "m", "m/s"]], ["A1:A2"]),
-    ],
-)
-def test_merged_headers_lose_no_column(tmp_path, rows, merged):
-    path = workbook(tmp_path / "a.xlsx", merged, runs=[*rows, [1, 2, 3], [2, 2, 3]])
-    assert numbers(dcilib.read(path)) == {"depth": [1, 2], "head": [2, 2], "flux": [3, 3]}
-
-
-def test_an_empty_first_column_is_no_index(tmp_path):
-    rows = [[None, "depth", "Well A", None], [None, None, "head", "flux"], [None, 1, 2, 3], [None, 2, 2, 3]]
-    assert list(dcilib.read(workbook(tmp_path / "a.xlsx", runs=rows))) == ["depth", "head", "flux"]
-
-
-def test_gaps_in_a_workbook_get_their_cause(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", ["A2:A3"], runs=[["a", "q"], [1.5, 1], [None, 2], [2.5, 3]])
-    with pytest.warns(dcilib.TrustWarning, match="merged cells .* A2:A3"):
-        assert numbers(dcilib.read(path))["a"] == [1.5, 1.5, 2.5]
-    path = workbook(tmp_path / "a.xlsx", runs=[["a", "q"], [1.5, 3], [2.5, "=A3*2"], [3.5, None]])
-    with pytest.warns(dcilib.TrustWarning, match=r"no saved value \(1, the first in B3"):
-        dcilib.read(path)
-
-
-def test_a_numpy_archive_is_named(tmp_path):
-    np.savez(tmp_path / "a.npz", a=[1.0])
-    with pytest.raises(dcilib.InputError, match=r"\.npz"):
-        dcilib.read(tmp_path / "a.npz")
-
-
-def test_excel_with_two_tables_needs_a_sheet(tmp_path):
-    path = workbook(tmp_path / "run #1.xlsx", March=[["a"], [1.234]], April=[["a"], [2]])
-    with pytest.raises(dcilib.InputError, match="several sheets: 'March', 'April'"):
-        dcilib.read(path)
-    with pytest.raises(dcilib.InputError, match="no sheet 'May'"):
-        dcilib.read(f"{path}#May")
-    assert numbers(dcilib.read(f"{path}#March")) == {"a": [1.234]}
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)

@@ -87,7 +87,7 @@ def test_parquet_from_and_for_other_programs(tmp_path):
     dcilib.write(samples, tmp_path / "b.parquet")
     back = pd.read_parquet(tmp_path / "b.parquet")
     assert (list(back), back.p_1.tolist(), back.isna().sum().sum()) == (
-        ["k", "soil", "p_0", "p_1"],
+        ["sample", "k", "soil", "p_0", "p_1"],
         [2, 4],
         2,
     )
@@ -212,7 +212,8 @@ def test_a_frame_is_written_in_its_row_order(tmp_path):
         ({"a": [1]}, "a.txt", "End it in .nc"),
         ({"a": [1]}, "absent/a.nc", "folder does not exist"),
         ({"a": [1], "b": [1, 2]}, "a.nc", "no sample set"),
-        ({"a": [1j]}, "a.nc", "netCDF cannot hold"),
+        ({"a": [1j]}, "a.nc", "netCDF cannot hold 'a'"),
+        ({"a": [np.ones(2), np.ones(3)]}, "a.nc", "'a', whose values are lists of unequal length"),
         (xr.Dataset({"a": ("x", [1])}), "a.csv", "would be empty"),
     ],
 )

@@ -1,12 +1,13 @@
-"""Which columns of an observed file constrain which variables of the samples."""
+"""Which of the samples' variables and categories a file speaks of."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcilib.errors import InputError
@@ -14,9 +15,7 @@ from dcilib.files import numbers
 from dcilib.files.columns import names_rows
 from dcilib.files.flat import counts_rows
 from dcilib.files.marks import UNREADABLE
-from dcilib.problem.alignment import by_label, is_wide
-from dcilib.problem.containers import over_samples, sample_dimensions
-from dcilib.problem.labels import listed
+from dcilib.problem.labels import listed, positions
 from dcilib.problem.parts import parts
 from dcilib.problem.samples import as_numbers
 
@@ -74,35 +73,53 @@ def variables_of(dataset: xr.Dataset) -> Columns:
     return found
 
 
-def observed_variables(observed: xr.Dataset, samples: xr.Dataset) -> Columns:
-    """The same for observations, whose parts are aligned with the samples' where both have the variable."""
-    found = variables_of(observed)
-    if "sample" not in {*observed.dims, *observed.variables} and sample_dimensions(observed):
-        found = variables_of(over_samples(observed)) | found
-    for name in wide_in_both(observed, samples):
-        with suppress(InputError):  # which is raised again if the whole variable is asked for
-            found |= each_label(observed, samples, name)
-    return found
+class Runs:
+    """The samples, by the names and labels that a file gives them. Its errors go on from a row's place."""
 
+    def __init__(self, samples: xr.Dataset) -> None:
+        self.samples = samples
+        self.columns = {
+            name: each for name, each in variables_of(samples).items() if each.dims == ("sample",)
+        }
+        self.names = Names(self.columns, "the samples")
 
-def wide_in_both(observed: xr.Dataset, samples: xr.Dataset) -> list[str]:
-    """The variables that have several parts in the samples, and that are observed under the same name."""
-    return [
-        str(name)
-        for name in observed.data_vars
-        if is_wide(samples, str(name)) and samples.variables[name].size > samples.sizes["sample"]
-    ]
+    def find(self, name: str) -> str:
+        if (found := self.names.find(name.strip())) is None:
+            near = self.names.near(name)
+            hint = f"Did you mean {near!r}?" if near else f"They have {listed(self.columns)}."
+            raise InputError(f"names {name!r}, which the samples lack. {hint}")
+        return found
 
+    def is_numeric(self, name: str) -> bool:
+        return is_numeric(self.columns[name])
 
-def each_label(observed: xr.Dataset, samples: xr.Dataset, name: str) -> Columns:
-    cuts = by_label(samples, (name,), observed[name])
-    if cuts is None:
-        raise InputError(
-            f"{name!r} has the dimensions {samples[name].dims} in the samples, but {observed[name].dims} in "
-            "the observations. Name a column after the part that it measures, as in "
-            f"{next(parts(samples, name))[0]!r}."
-        )
-    return {flat: part.variables[flat] for ((flat,), _), part in cuts}
+    def is_percentage(self, name: str) -> bool:
+        return self.columns[name].attrs.get("units") in ("%", "percent")
+
+    def numbers(self, name: str) -> xr.Variable:
+        if self.columns[name].dtype.kind not in "fiub":
+            cause = self.columns[name].attrs.get(UNREADABLE, "For labels, give shares.")
+            raise InputError(f"needs numbers in {name!r}. {cause}")
+        return self.columns[name]
+
+    def levels(self, name: str) -> list[Any]:
+        return [
+            each for each in pd.unique(self.columns[name].values).tolist() if pd.notna(each) and each != ""
+        ]
+
+    def level(self, name: str, text: str) -> Any:
+        """The category that a cell stands for, or None."""
+        levels, other = self.levels(name), {"yes": "true", "no": "false", "true": "yes", "false": "no"}
+        found = positions(levels, [str(text), other.get(folded(text), str(text))])
+        return next((levels[at] for at in found if at >= 0), None)
+
+    def category(self, name: str, text: str) -> Any:
+        if (level := self.level(name, text)) is None:
+            raise InputError(
+                f"names the category {text!r} of {name!r}, which no sample has. They have "
+                f"{listed(self.levels(name))}."
+            )
+        return level
 
 
 def match(predicted: Columns, offered: Columns, file: str, asked: bool, notes: list[str]) -> Columns:
@@ -185,11 +202,3 @@ def _numbers_the_runs(variable: xr.Variable) -> bool:
 
 def is_numeric(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "fiu"
-
-
-def chosen(only: Collection[str], among: Iterable[str], where: str) -> list[str]:
-    """Those of the names that --only asks for, in their own order."""
-    among = list(among)
-    known = Names(among, where)
-    found = {known.find(name) for name in only}
-    return [name for name in among if name in found]

@@ -1,0 +1,212 @@
+"""From one observed file to its constraints, with their weights and noise."""
+
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcilib.errors import InputError
+from dcilib.files import numbers
+from dcilib.files.constraints.gaps import complete_rows
+from dcilib.files.constraints.matching import Columns, Names, Runs, folded, is_numeric, match, variables_of
+from dcilib.files.constraints.sources import Sources
+from dcilib.files.marks import UNREADABLE
+from dcilib.problem.containers import over_samples, sample_dimensions
+from dcilib.problem.labels import listed, positions
+from dcilib.problem.parts import other_dimensions, parts
+from dcilib.problem.samples import named_like_weights
+from dcilib.problem.targets import Observations
+
+
+class Experiment:
+    """One observed file."""
+
+    def __init__(self, file: str, observed: xr.Dataset, runs: Runs, sources: Sources) -> None:
+        self.file, self.observed, self.runs, self.sources, self.notes = (
+            file,
+            observed,
+            runs,
+            sources,
+            sources.notes,
+        )
+        self.columns = variables_of(observed)
+        if "sample" not in {*observed.dims, *observed.variables} and sample_dimensions(observed):
+            self.observed = over_samples(observed)
+            self.columns = variables_of(self.observed) | self.columns
+        samples = runs.samples
+        # These have several parts in the samples, such as sensors.
+        self.wide = [
+            str(name)
+            for name in observed.data_vars
+            if name in samples.variables
+            and "sample" in samples[name].dims
+            and samples[name].size > samples.sizes["sample"]
+        ]
+        for name in self.wide:
+            with suppress(InputError):  # which is raised again if the whole variable is asked for
+                self.columns |= self._parts(name)
+        self.names = Names(self.columns, file)
+        self.applied: set[tuple[str, str]] = set()  # the options and values that found a use here
+
+    def has(self, name: str) -> bool:
+        return folded(name) in map(folded, [*self.columns, *self.wide])
+
+    def constraints(self) -> list[tuple[tuple[str, ...], Any]]:
+        only, predicted = self.sources.only, self.runs.columns
+        weights = self._column_for("weights", default="r_value")
+        if weights:
+            self.notes.append(f"The rows of {self.file} are weighted by {weights!r}.")
+        elif similar := named_like_weights(self.columns):
+            self.notes.append(
+                f"{similar!r} in {self.file} does not weight its rows. If it should, add --weights {similar}."
+            )
+        noises = [f"{name}_noise" for name in self.columns if f"{name}_noise" not in predicted]
+        aside = {weights, "r_value", *self.wide, *noises}
+        plain = self._chosen(self.columns) if only else map(str, self.observed.data_vars)
+        offered = {name: self.columns[name] for name in plain if name in self.columns and name not in aside}
+        wide = self._chosen(self.wide) if only else self._wide_by_default(offered)
+
+        groups = [dict([part]) for name in wide for part in self._parts(name).items()]
+        if offered and wide and not only:
+            self.notes.append(f"Not used from {self.file}: {listed(offered)}.")
+        elif offered or not wide:
+            matched = match(predicted, offered, self.file, bool(only), self.notes)
+            groups[:0] = [dict([each]) for each in matched.items()] if self.sources.separate else [matched]
+        return [(tuple(group), self._target(group, weights)) for group in groups]
+
+    def _chosen(self, among: Iterable[str]) -> list[str]:
+        """Those of the names that --only asks for, in their own order."""
+        found = set(map(Names(among, self.file).find, self.sources.only))
+        return [name for name in among if name in found]
+
+    def _wide_by_default(self, offered: Columns) -> list[str]:
+        """Variables of several parts are used only if the file has nothing else."""
+        plain = any(self.runs.names.find(name) and is_numeric(each) for name, each in offered.items())
+        left = [
+            name
+            for name, each in self.observed.data_vars.items()
+            if each.ndim and (plain if name in self.wide else name not in self.columns)
+        ]
+        if left:
+            self.notes.append(
+                f"Not used from {self.file}, since they have several values for each observation: "
+                f"{listed(left)}. Name such a variable with --only, or a part, as in --only pressure_3."
+            )
+        return [] if plain else self.wide
+
+    def _parts(self, name: str) -> Columns:
+        """The observations of each part, under the flat name that the samples have for it."""
+        ours, theirs = self.runs.samples[name], self.observed[name]
+        flat = {tuple(place.values()): label for label, place in parts(self.runs.samples, name)}
+        dimensions = other_dimensions(ours)
+        lacking = [each for each in dimensions if each not in theirs.dims]
+        spare = [each for each in other_dimensions(theirs) if each not in dimensions]
+        if "sample" in theirs.dims and len(lacking) == len(spare) == 1 and lacking[0] not in theirs.coords:
+            theirs = theirs.rename({spare[0]: lacking[0]})
+        theirs = theirs.expand_dims([each for each in dimensions if each not in theirs.dims])
+        theirs = theirs.transpose(*dimensions, ...)
+        places = [_aligned(ours, theirs, each) for each in dimensions]
+        if sum(size > 1 for size in theirs.shape[len(dimensions) :]) != 1 or not all(places):
+            raise InputError(
+                f"The parts of {name!r} in {self.file} do not match the samples'. Label both alike along "
+                f"{listed(dimensions)}, or name a column after its part, as in {next(iter(flat.values()))!r}."
+            )
+        observed = np.ndindex(theirs.shape[: len(dimensions)])
+        return {
+            flat[there]: theirs.variable[at].squeeze()
+            for there, at in zip(product(*places), observed, strict=True)
+        }
+
+    def _target(self, group: Columns, weight_column: str | None) -> Any:
+        weights = self._numbers(weight_column) if weight_column else None
+        kept = complete_rows(group, weights, self.file, self.notes)
+        if len(dimensions := {each.dims[0] for each in group.values()}) > 1:
+            self.notes.append(
+                f"{listed(group)} in {self.file} run over different dimensions, "
+                f"{listed(sorted(map(str, dimensions)))}, and were paired by position. If they were not "
+                "measured together, add --separate."
+            )
+        columns = {name: ("sample", each.values[kept], each.attrs) for name, each in group.items()}
+        target = xr.Dataset(columns, {"sample": np.flatnonzero(kept)})  # says which rows constraints share
+        stated: dict[str, Any] = {} if weights is None else {"weights": weights.values[kept]}
+        noise = [self._noise(name, each, kept) for name, each in group.items()]
+        if any(map(np.any, noise)):  # a joint constraint takes one size for each QoI: their root mean square
+            stated["noise"] = (
+                [float(np.sqrt(np.mean(np.square(each)))) for each in noise] if noise[1:] else noise[0]
+            )
+        return Observations(target, **stated) if stated else target
+
+    def _column_for(self, option: str, default: str = "") -> str | None:
+        """The column that an option such as --weights names in this file."""
+        found = set()
+        for value in getattr(self.sources, option):
+            if name := self.names.find(value.removeprefix(f"{self.file}:")):
+                self.applied.add((option, value))
+                found.add(name)
+        if len(found) > 1:
+            raise InputError(
+                f"--{option} names several columns of {self.file}: {listed(sorted(found))}. Name one."
+            )
+        return found.pop() if found else default if default in self.columns else None
+
+    def _setting(self, option: str, name: str) -> str | None:
+        """What an option of the form [FILE:][NAME=]VALUE says of a column. The most specific value holds."""
+        wholes = [folded(wide) for wide in self.wide if name.startswith(f"{wide}_")]
+        found = {}
+        for value in getattr(self.sources, option):
+            own = value.removeprefix(f"{self.file}:")
+            column, _, text = own.rpartition("=")
+            if folded(column) in (folded(name), *wholes) or (not column and numbers.is_number(text)):
+                self.applied.add((option, value))
+                found[own != value, folded(column) == folded(name), bool(column)] = text
+        return found[max(found)] if found else None
+
+    def _noise(self, name: str, observed: xr.Variable, kept: np.ndarray) -> Any:
+        """The standard deviation of a column's noise: from an option, or else as the file states it."""
+        text = self._setting("noise", name) if is_numeric(observed) else None
+        column = self.names.find(f"{name}_noise")
+        if text is None and column and column not in self.runs.samples.variables:
+            sizes = self._numbers(column).values.astype(float)
+            stated = np.unique(sizes[~np.isnan(sizes)])  # one cell may speak for the whole column
+            if len(stated) > 1 and len(sizes) == len(kept) and (sizes[kept] >= 0).all():
+                self.notes.append(
+                    f"{name!r} in {self.file} has the noise that {column!r} gives for each row."
+                )
+                return sizes[kept]
+            if len(stated) != 1:
+                raise InputError(
+                    f"{column!r} in {self.file} has gaps or negative values. Give one standard deviation, "
+                    "or one in each row."
+                )
+            text = str(stated[0])
+        attribute = str(observed.attrs.get("noise"))
+        if text is None and not numbers.is_number(attribute):
+            return 0.0
+        text = attribute if text is None else text
+        size = numbers.parse(text.strip(), "," if "," in text else ".")
+        if size is None or not 0 <= size < np.inf:
+            raise InputError(
+                f"The noise of {name!r} in {self.file}, {text!r}, is no standard deviation. Give a number "
+                "that is not negative, as in head=0.4."
+            )
+        self.notes.append(f"{name!r} in {self.file} has noise of standard deviation {size:g}.")
+        return size
+
+    def _numbers(self, name: str) -> xr.Variable:
+        if not is_numeric(self.columns[name]):
+            default = f"{name!r} in {self.file} does not hold numbers. Correct it."
+            raise InputError(self.columns[name].attrs.get(UNREADABLE, default))
+        return self.columns[name]
+
+
+def _aligned(ours: xr.DataArray, theirs: xr.DataArray, dimension: Hashable) -> list[int]:
+    """The samples' position for each observed one: by a coordinate that both have, or else in order."""
+    for key in (dimension, *theirs.coords):
+        shared = all(key in each.coords and each[key].dims == (dimension,) for each in (ours, theirs))
+        if shared and ours[key].to_index().is_unique:
+            found = positions(ours[key].to_index(), theirs[key].to_index()).tolist()
+            return found if -1 not in found and len(set(found)) == len(found) else []
+    return list(range(ours.sizes[dimension])) if ours.sizes[dimension] == theirs.sizes[dimension] else []

@@ -1,0 +1,161 @@
+"""From the rows of a table of targets to `Moments`, `Quantiles` and shares."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, combinations
+from math import comb
+from typing import Any
+
+from dcilib.errors import InputError
+from dcilib.files.constraints.matching import Runs
+from dcilib.files.constraints.spellings import Statistic
+from dcilib.files.constraints.target_table import Target
+from dcilib.problem.labels import listed
+from dcilib.problem.targets import Moments, Observations, Quantiles
+
+_ROUNDING = 0.02  # by which published shares may miss a sum of 1
+
+Study = dict[Statistic, Target]  # what one group of subjects says of one variable
+Correlations = dict[frozenset[str], Target]
+
+
+def as_constraints(rows: Sequence[Target], runs: Runs) -> list[tuple[tuple[str, ...], Any]]:
+    """Rows with the same name, subgroup and n form one constraint, until a statistic repeats."""
+    subgroups: dict[str, list[Target]] = {}
+    for row in rows:
+        subgroups.setdefault(repr(sorted(row.where.items())), []).append(row)
+    return [pair for rows in subgroups.values() for pair in _within_subgroup(rows, runs)]
+
+
+def _within_subgroup(rows: list[Target], runs: Runs) -> Iterator[tuple[tuple[str, ...], Any]]:
+    where = rows[0].where or None
+    studies: dict[str, list[Study]] = {}
+    for row in (row for row in rows if row.statistic.kind != "correlation"):
+        earlier = studies.setdefault(row.name, [])
+        study = next(
+            (each for each in reversed(earlier) if row.n is None or _size(each) in (None, row.n)), None
+        )
+        if study is None or row.statistic in study:
+            earlier.append(study := {})
+        study[row.statistic] = row
+
+    joined: set[int] = set()
+    for names, stated in _correlated([row for row in rows if row.statistic.kind == "correlation"]):
+        place = next(iter(stated.values())).place
+        with _blaming(place):
+            members = [_with_spread(studies.get(name, []), name) for name in names]
+            yield names, _joint_moments(names, members, stated, where)
+        joined |= set(map(id, members))
+    for name, group in studies.items():
+        for study in group:
+            with _blaming(f"{next(iter(study.values())).place}, on {name!r}"):
+                yield from (((name,), each) for each in _targets(study, id(study) not in joined, where, runs))
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _size(study: Study) -> float | None:
+    sizes = (row.value if row.statistic.kind == "n" else row.n for row in study.values())
+    return next((size for size in sizes if size is not None), None)
+
+
+def _targets(study: Study, with_moments: bool, where: Any, runs: Runs) -> Iterator[Any]:
+    n = _size(study)
+    mean, std, error = _moments(study)
+    if mean is not None and with_moments:
+        yield Moments(mean, std, n=n, error=error, where=where)
+    quantiles = dict(sorted((key.detail, row) for key, row in study.items() if key.kind == "quantile"))
+    if quantiles:
+        errors = [row.error or 0.0 for row in quantiles.values()]
+        values = {probability: row.value for probability, row in quantiles.items()}
+        yield Quantiles(values, n=n, error=errors if any(errors) else None, where=where)
+    shares = [row for key, row in study.items() if key.kind == "share"]
+    if shares:
+        yield _shares(shares, n, where, runs)
+    if mean is None and not quantiles and not shares:
+        raise InputError("n alone is no target. Add a mean, a quantile or a share.")
+
+
+def _moments(study: Study) -> tuple[float | None, float | None, float | None]:
+    """The mean, the standard deviation, and the error of the mean."""
+    mean, error = study.get(Statistic("mean")), study.get(Statistic("error"))
+    spreads = [study[key] for key in map(Statistic, ("sd", "variance", "cv")) if key in study]
+    if mean is None:
+        if spreads or error:
+            raise InputError("A spread or a standard error needs its mean. Add a row for the mean.")
+        return None, None, None
+    if len(spreads) > 1:
+        raise InputError("The spread is given twice. Keep one of sd, variance and cv.")
+    std = None
+    for spread in spreads:
+        if spread.error:
+            raise InputError(
+                "Only a mean, a quantile or a share takes an error. Give n for the spread instead."
+            )
+        std = spread.value
+        if spread.statistic.kind == "variance" and std > 0:
+            std = std**0.5
+        elif spread.statistic.kind == "cv":
+            std = abs(mean.value) * std
+    return mean.value, std, error.value if error else mean.error
+
+
+def _shares(rows: list[Target], n: float | None, where: Any, runs: Runs) -> Any:
+    shares = {row.statistic.detail: row.value for row in rows}
+    total = sum(shares.values())
+    if min(shares.values()) < 0 or total > 1 + _ROUNDING:
+        raise InputError(
+            f"The shares add up to {total:g}. Give each between 0 and 1, or with a percent sign."
+        )
+    if n is None and (measured := [row for row in rows if row.error]):
+        # The number of subjects that would leave this standard error.
+        n = max(min(row.value * (1 - row.value) / float(row.error or 1) ** 2 for row in measured), 1.0)
+    others = [level for level in runs.levels(rows[0].name) if level not in shares]
+    if total < 1 - _ROUNDING and not others:
+        raise InputError(
+            f"The shares add up to {total:g}, and the samples have no other category. Correct them."
+        )
+    return shares if n is None and where is None else Observations(shares, n=n, where=where)
+
+
+def _correlated(rows: list[Target]) -> Iterator[tuple[tuple[str, ...], Correlations]]:
+    """The names and rows of each set of variables that correlations tie together."""
+    stated: Correlations = {}
+    sets: list[tuple[str, ...]] = []
+    for row in rows:
+        pair = row.name, row.statistic.detail
+        if stated.setdefault(frozenset(pair), row).value != row.value:
+            raise InputError(f"{row.place} gives a second correlation of {listed(pair)}. Keep one.")
+        touched = [names for names in sets if set(names) & set(pair)]
+        sets = [names for names in sets if names not in touched] + [
+            tuple(dict.fromkeys(chain(*touched, pair)))
+        ]
+    for names in sets:
+        pairs = [pair for pair in combinations(names, 2) if frozenset(pair) in stated]
+        # A matrix would fix the pairs that are left open.
+        for group in [names] if len(pairs) == comb(len(names), 2) else pairs:
+            yield group, {pair: row for pair, row in stated.items() if pair <= set(group)}
+
+
+def _with_spread(studies: list[Study], name: str) -> Study:
+    for study in studies:
+        if Statistic("mean") in study and _moments(study)[1] is not None:
+            return study
+    raise InputError(f"A correlation needs the mean and sd of {name!r} too. Add their rows.")
+
+
+def _joint_moments(names: tuple[str, ...], members: list[Study], stated: Correlations, where: Any) -> Moments:
+    if any(row.error for row in stated.values()):
+        raise InputError("A correlation takes no error. Give n instead.")
+    means, stds, errors = zip(*map(_moments, members), strict=True)
+    matrix = [[1.0 if a == b else stated[frozenset((a, b))].value for b in names] for a in names]
+    sizes = [size for size in (*map(_size, members), *(row.n for row in stated.values())) if size is not None]
+    error = [each or 0.0 for each in errors] if any(errors) else None
+    correlation = matrix[0][1] if len(names) == 2 else matrix
+    return Moments(list(means), list(stds), correlation, n=min(sizes, default=None), error=error, where=where)

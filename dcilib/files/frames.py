@@ -1,0 +1,115 @@
+"""Files that store typed columns: Parquet and Feather, which need the optional pyarrow, Stata and JSON."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcilib.errors import InputError
+from dcilib.files import decoding
+from dcilib.files.cells import Reading
+from dcilib.files.flat import are_row_numbers
+from dcilib.files.marks import FORMAT_VERSION, VERSION_NAME, check_version
+from dcilib.problem.containers import as_carried
+
+
+def arrow() -> Any:
+    try:
+        import pyarrow
+        import pyarrow.ipc
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError("Parquet and Feather files need pyarrow. Install it: pip install pyarrow.") from None
+    return pyarrow
+
+
+def from_frame(frame: pd.DataFrame, units: Mapping[str, str] | None = None) -> xr.Dataset:
+    """A variable for each column. An index is kept unless it has no name and only counts the rows."""
+    columns = [(str(name), column) for name, column in frame.items()]
+    for at, name in reversed(list(enumerate(frame.index.names))):
+        labels = frame.index.get_level_values(at).to_series()
+        if name is None and frame.index.nlevels == 1 and are_row_numbers(labels.to_numpy()):
+            continue
+        if name is None or name in frame.columns:
+            name = "sample" if frame.index.nlevels == 1 and "sample" not in frame.columns else f"level_{at}"
+        columns.insert(0, (str(name), labels))
+    variables = {}
+    for name, column in columns:
+        if name in variables:
+            raise InputError(f"There are two columns called {name!r}. Give each its own name.")
+        values = as_carried(column, repr(name))
+        if len(values) and isinstance(values[0], np.ndarray | list) and len(set(map(_length, values))) == 1:
+            values = np.array(list(values)) if np.isscalar(next(iter(values[0]), None)) else values
+        attributes = {"units": units[name]} if units and name in units else None
+        variables[name] = xr.Variable(("sample", f"{name}_1")[: values.ndim], values, attributes)
+    return xr.Dataset(variables)
+
+
+def _length(value: Any) -> int | None:
+    return len(value) if isinstance(value, np.ndarray | list) else None
+
+
+def read_arrow(reading: Reading) -> xr.Dataset:
+    """Parquet or Feather. A column of lists of equal length gets a second dimension."""
+    pyarrow, path = arrow(), reading.path
+    try:
+        with path.open("rb") as file:
+            feather = file.read(6) == b"ARROW1"
+            table = (
+                pyarrow.ipc.open_file(file).read_all()
+                if feather
+                else pyarrow.parquet.ParquetFile(file).read()
+            )
+        frame = table.to_pandas(integer_object_nulls=True)
+    except MemoryError:
+        raise
+    except (OSError, pyarrow.ArrowException) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Copy or write it again.") from None
+    version = (table.schema.metadata or {}).get(VERSION_NAME.encode(), b"1").decode(errors="replace")
+    check_version(int(version) if version.isdecimal() else version, path)
+    units = {field.name: (field.metadata or {}).get(b"units") for field in table.schema}
+    return from_frame(frame, {name: each.decode(errors="replace") for name, each in units.items() if each})
+
+
+def read_stata(reading: Reading) -> xr.Dataset:
+    """Values that have labels become those labels."""
+    with reading.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        frame = pd.read_stata(file)
+    counted = "index" in frame and are_row_numbers(frame["index"].to_numpy())  # as pandas writes it
+    return from_frame(frame.drop(columns="index") if counted else frame)
+
+
+def read_json(reading: Reading) -> xr.Dataset:
+    """A list of records, a record on each line, or an object of columns."""
+    text = "".join(decoding.lines(reading))
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError:
+        content = [json.loads(line) for line in text.splitlines() if line.strip()]
+    if isinstance(content, dict) and {"columns", "data"} <= set(content) <= {"columns", "data", "index"}:
+        return from_frame(pd.DataFrame(**content))
+    if isinstance(content, list) and not all(isinstance(record, dict) for record in content):
+        raise ValueError("its rows have no names")
+    frame = pd.DataFrame(content)
+    if all(isinstance(label, str) and label.isdecimal() for label in frame.index):  # keys can only be text
+        frame.index = frame.index.astype(int)
+    return from_frame(frame)
+
+
+def write_parquet(table: pd.DataFrame, units: dict[str, str], path: Path) -> None:
+    pyarrow, fields, arrays = arrow(), [], []
+    for name, column in table.items():
+        try:
+            arrays.append(pyarrow.array(column))
+        except (pyarrow.ArrowException, OverflowError):  # objects that Parquet has no type for
+            arrays.append(pyarrow.array(column.astype(object).map(str).where(column.notna())))
+        metadata = {"units": units[name]} if name in units else None
+        fields.append(pyarrow.field(name, arrays[-1].type, metadata=metadata))
+    schema = pyarrow.schema(fields, {VERSION_NAME: str(FORMAT_VERSION)})
+    with path.open("wb") as file:
+        pyarrow.parquet.write_table(pyarrow.Table.from_arrays(arrays, schema=schema), file)

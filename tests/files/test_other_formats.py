@@ -1,0 +1,84 @@
+"""What other programs export is read through the library that wrote it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+
+import dcilib
+
+FRAME = pd.DataFrame({"k": [0.1, np.nan, 1e-9], "count": [1, 2, 3], "soil": ["clay", "loam", "fine sand"]})
+ARRAYS = {name: np.array(column) for name, column in FRAME.to_dict("list").items()}
+WRITERS = {
+    "a.mat": lambda path: scipy.io.savemat(path, ARRAYS),
+    "columns.mat": lambda path: scipy.io.savemat(path, ARRAYS, oned_as="column", do_compression=True),
+    "structure.mat": lambda path: scipy.io.savemat(path, {"runs": ARRAYS}),
+    "a.npz": lambda path: np.savez_compressed(path, **ARRAYS),
+    "a.npy": lambda path: np.save(path, np.rec.fromarrays(list(ARRAYS.values()), names=list(ARRAYS))),
+    "a.feather": FRAME.to_feather,
+    "a.dta": lambda path: FRAME.to_stata(path, write_index=False),
+    "new.dta": lambda path: FRAME.to_stata(path, write_index=False, version=118),
+    "a.json": FRAME.to_json,
+    "split.json": lambda path: FRAME.to_json(path, orient="split"),
+    "records.json.gz": lambda path: FRAME.to_json(path, orient="records"),
+    "a.jsonl": lambda path: FRAME.to_json(path, orient="records", lines=True),
+    **{f"a.csv.{ending}": FRAME.to_csv for ending in ("gz", "bz2", "xz", "zip")},
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_an_export_is_read_whole_or_refused_as_damaged(tmp_path, name):
+    WRITERS[name](path := tmp_path / name)
+    pd.testing.assert_frame_equal(dcilib.read(path).to_pandas().rename_axis(None), FRAME, check_dtype=False)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(dcilib.InputError, match=r"damaged|truncated"):
+        dcilib.read(path)
+
+
+def test_arrays_of_other_shapes_ride_along(tmp_path):
+    np.savez(
+        tmp_path / "a.npz",
+        k=np.ones(5),
+        y=np.ones(5),
+        trace=np.ones((3, 5)),
+        time=np.arange(3),
+        seed=7,
+        z=np.ones(5),
+    )
+    samples = dcilib.read(tmp_path / "a.npz")
+    assert (samples.trace.dims, samples.trace.shape, samples.attrs) == (
+        ("sample", "trace_1"),
+        (5, 3),
+        {"seed": 7},
+    )
+    assert samples.time.values.tolist() == [0, 1, 2]
+
+
+def test_nothing_is_unpickled_and_a_bare_array_needs_names(tmp_path):
+    np.savez(tmp_path / "a.npz", k=np.array([{}, {}]))
+    with pytest.raises(dcilib.InputError, match="Object arrays"):
+        dcilib.read(tmp_path / "a.npz")
+    np.save(tmp_path / "a.npy", np.ones(3))
+    with pytest.raises(dcilib.InputError, match="no names"):
+        dcilib.read(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_parquet", "dcilib"])
+@pytest.mark.parametrize(
+    ("index", "kept"),
+    [
+        (pd.RangeIndex(3), None),
+        (pd.RangeIndex(1, 4), None),
+        (pd.Index([101, 205, 309]), "sample"),
+        (pd.Index([2, 0, 1]), "sample"),
+        (pd.Index(["dry", "wet", "hot"]), "sample"),
+        (pd.RangeIndex(500, 503, name="run"), "run"),
+    ],
+)
+def test_run_labels_are_kept_and_row_numbers_are_not(tmp_path, writer, index, kept):
+    frame = FRAME.set_axis(index)
+    path = tmp_path / {"to_csv": "a.csv", "to_excel": "a.xlsx"}.get(writer, "a.parquet")
+    dcilib.write(frame, path) if writer == "dcilib" else getattr(frame, writer)(path)
+    samples = dcilib.read(path)
+    labels = {name: each.values.tolist() for name, each in samples.variables.items() if name not in FRAME}
+    assert labels == ({kept: index.tolist()} if kept else {})
