@@ -93,7 +93,11 @@ class Study:
         with self._open() as pool:
             fresh, layout = pool.runs.only([]), pool.layout
             for each in outputs:
-                runs = told(each, pool.parameters, self._design.naming, layout)
+                try:
+                    runs = told(each, pool.parameters, self._design.naming, layout)
+                except InputError as error:
+                    file = each.encoding.get("source") if isinstance(each, xr.Dataset) else None
+                    raise InputError(f"In {file}: {error}" if file else str(error)) from None
                 fresh = Chunk.joined([fresh, news(fresh, runs)])
                 layout = runs.layout if layout is None else layout
             if len(new := news(pool.runs, fresh)) or (pool.layout is None and fresh.outputs):

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from dcilib import __version__
-from dcilib.cli import import_mrhyde, invert, simulate
+from dcilib.cli import import_mrhyde, invert, simulate, study
 from dcilib.errors import InputError
 
 __all__ = ["main"]
@@ -59,3 +59,5 @@ def main() -> None:
 main.add_command(import_mrhyde.command)
 main.add_command(invert.command)
 main.add_command(simulate.command)
+main.add_command(study.ask)
+main.add_command(study.tell)

@@ -1,0 +1,99 @@
+"""``dcilib ask`` and ``dcilib tell``."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dcilib.errors import TrustWarning
+
+if TYPE_CHECKING:
+    from dcilib.cli.study_file import StudyFile
+
+NOTHING_TO_ASK = 3
+_PATH = click.Path(path_type=Path)
+
+
+@click.command("ask")
+@click.argument("file", metavar="STUDY.yaml", type=_PATH)
+@click.option("-o", "--output", required=True, type=_PATH, help="The batch: .csv, .tsv, .parquet or .nc.")
+def ask(file: Path, output: Path) -> None:
+    """Write the parameters of the model runs that a study wants next.
+
+    The batch has a row for each run of this round that has no answer yet, labelled in the column `sample`.
+    Run your model on them, and give the outputs to `dcilib tell`. The YAML file is like this one:
+
+    \b
+      initial:
+        rate: {distribution: lognorm, s: 0.4, scale: 0.6}
+        capacity: {distribution: uniform, loc: 50, scale: 100}
+      observed: sizes.csv
+      budget: 400
+
+    It may also give targets, rounds, seed, earlier, output and min_effective_size, and the options by which
+    `dcilib invert` reads its files.
+
+    \b
+    Exit status:
+      0  a batch was written
+      2  bad input
+      3  the study is finished, so no batch was written
+    """
+    from dcilib.cli.destinations import check_destinations
+    from dcilib.cli.study_file import StudyFile
+    from dcilib.files import write
+
+    described = StudyFile(file)
+    check_destinations([described.output, output], described.inputs)
+    described.check_targets()
+    if (batch := described.study.ask()) is None:
+        _finish(described)
+        click.echo("The study is finished. To go on, raise its budget.")
+        raise SystemExit(NOTHING_TO_ASK)
+    write(batch, output)
+    click.echo(f"Wrote {output}: {batch.sizes['sample']:,} runs of round {batch.attrs['round']}.")
+
+
+@click.command("tell")
+@click.argument("file", metavar="STUDY.yaml", type=_PATH)
+@click.argument("outputs", nargs=-1)
+@click.option("--close", is_flag=True, help="End the round. Runs that still have no answer count as failed.")
+def tell(file: Path, outputs: tuple[str, ...], close: bool) -> None:
+    """Give a study the outputs of runs that it asked for.
+
+    Each file of OUTPUTS has the column `sample`, with labels from a batch, and a column for each output. NaN
+    or an empty cell marks a failed run. Answers may come in parts, in any order, and twice. After the last
+    one, the result is written and its summary printed.
+
+    \b
+    Exit status:
+      0  the answers are stored; and the result, if they were the last, is sound
+      1  the result should not be trusted; it is still written
+      2  bad input
+    """
+    from dcilib.cli.study_file import StudyFile
+
+    if not outputs and not close:
+        raise click.UsageError("Missing argument 'OUTPUTS...', or the option '--close'.")
+    described = StudyFile(file)
+    described.study.tell(*map(described.answers, outputs))
+    if close:
+        described.study.close_round()
+    waiting, later = described.study.remaining()
+    if waiting:
+        click.echo(f"Stored. This round still waits for {waiting:,} of its runs.")
+    elif later:
+        click.echo(f"Stored. This round is complete, and {later:,} runs are left to ask for.")
+    elif not _finish(described):
+        raise SystemExit(1)
+
+
+def _finish(described: "StudyFile") -> bool:
+    """Write the result, print its summary, and say whether it is sound."""
+    from dcilib.diagnostics import summary
+
+    with warnings.catch_warnings(action="ignore", category=TrustWarning):  # the summary says the same
+        account = summary(described.study.result())
+    click.echo(f"{account}\n\nThe result is in {described.output}.")
+    return account.sound

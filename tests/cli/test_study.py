@@ -1,0 +1,159 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+import dcilib
+from dcilib.cli import main
+
+PAGE = Path(__file__).parents[2] / "book" / "command_line.md"
+STUDY = """
+initial:
+  a: {distribution: norm, scale: 1e0}
+  on: {distribution: bernoulli, p: 0.3}
+observed: wells.csv
+noise: {q: 0.2}
+budget: 3e2
+rounds: 2
+"""
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_above_the_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("work").mkdir()
+    Path("work/study.yaml").write_text(STUDY)
+    pd.DataFrame({"q": np.random.default_rng(0).normal(1, 0.6, 500)}).to_csv("work/wells.csv", index=False)
+
+
+def run(command, *words):
+    return CliRunner().invoke(main, [command, "work/study.yaml", *words])
+
+
+def edit(old, new):
+    Path("work/study.yaml").write_text(Path("work/study.yaml").read_text().replace(old, new))
+
+
+def answer(rows=slice(None)):
+    """Ask, and write the outputs of some of the batch."""
+    asked = run("ask", "-o", "batch.csv")
+    assert asked.exit_code == 0, asked.output
+    table = pd.read_csv("batch.csv")[rows]
+    table.assign(q=table.a + table["on"]).to_csv("out.csv", index=False, float_format="%.5g")
+    return table
+
+
+@pytest.mark.skipif(os.name == "nt" or not shutil.which("awk"), reason="needs a POSIX shell and awk")
+def test_the_books_example_runs_as_pasted():
+    section = PAGE.read_text(encoding="utf-8").partition("## Ask and tell")[2]
+    script = "".join(re.findall(r"```bash\n(.*?)```", section, re.DOTALL))
+    command = f"dcilib() {{ '{sys.executable}' -c 'from dcilib.cli import main; main()' \"$@\"; }}\n"
+    environment = os.environ | {"PYTHONPATH": str(Path(dcilib.__file__).parents[1])}
+    done = subprocess.run(["bash", "-c", command + script], env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("Wrote batch.csv") == 3
+    result = dcilib.read("study.nc")
+    exact = result.capacity / (1 + (result.capacity - 1) * np.exp(-5 * result.rate))
+    np.testing.assert_allclose(result["size"], exact, rtol=0.01)
+    assert dcilib.summary(result).sound
+    assert dcilib.effective_sample_size(result) > 200
+    np.testing.assert_allclose(dcilib.means(result, "size")[["mean", "std"]], [[50, 3]], rtol=0.01)
+
+
+def test_lost_runs_are_asked_for_again_or_given_up_and_the_budget_can_be_raised():
+    answer(slice(10, None))
+    assert "still waits for 10" in run("tell", "out.csv", "out.csv").output
+    assert answer()["sample"].tolist() == list(range(10))
+    assert "This round is complete" in run("tell", "out.csv").output
+    last = answer(slice(20, None))
+    shutil.copy("batch.csv", "last.csv")
+    closed = run("tell", "out.csv", "--close")
+    assert closed.exit_code == 1
+    assert "no answer came back" in closed.output
+    assert run("ask", "-o", "none.csv").exit_code == 3
+    assert not Path("none.csv").exists()
+
+    late = pd.read_csv("last.csv")
+    late.assign(q=late.a + late["on"]).to_csv("late.csv", index=False)
+    assert run("tell", "late.csv").exit_code == 0
+    edit("3e2", "400")
+    assert answer()["sample"].min() == last["sample"].max() + 1
+    assert "Sound" in run("tell", "out.csv").output
+    result = dcilib.read("work/study.nc")
+    assert result.sizes["sample"] == 400
+    assert dcilib.means(result, "q")["std"].item() == pytest.approx((0.6**2 - 0.2**2) ** 0.5, abs=0.05)
+
+
+def test_a_study_stops_early_when_its_budget_is_lowered():
+    edit("3e2", "900")
+    made = len(answer())
+    run("tell", "out.csv")
+    edit("900", str(made))
+    assert run("ask", "-o", "batch.csv").exit_code == 3
+    assert dcilib.read("work/study.nc").sizes["sample"] == made
+
+
+def test_earlier_runs_of_a_multivariate_normal_are_the_first_round():
+    initial = stats.multivariate_normal([0, 1], [[1, 0.5], [0.5, 2]])
+    dcilib.write(dcilib.simulate(lambda x: {"q": x.sum(axis=1)}, initial, 100), "work/runs.csv")
+    Path("work/study.yaml").write_text(
+        "initial: {distribution: multivariate_normal, mean: [0, 1], cov: [[1, 0.5], [0.5, 2]]}\n"
+        "observed: [wells.csv]\nearlier: runs.csv\nbudget: 200\nrounds: 2\noutput: result.nc"
+    )
+    assert "200 runs of round 2" in run("ask", "-o", "batch.csv").output
+    table = pd.read_csv("batch.csv")
+    table.assign(q=table.parameters_0 + table.parameters_1).to_csv("out.csv", index=False)
+    assert run("tell", "out.csv").exit_code == 0
+    assert dcilib.read("work/result.nc").parameters.shape == (300, 2)
+
+
+def test_a_faulty_file_of_answers_is_named_and_nothing_is_stored():
+    size = len(answer())
+    Path("bad.csv").write_text("sample,q\n5000,1\n")
+    told = run("tell", "out.csv", "bad.csv", "--close")
+    assert told.exit_code == 2
+    assert "In bad.csv: Sample 5000 is unknown" in told.stderr
+    assert len(answer()) == size
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("norm,", "normal,", "Did you mean norm"),
+        ("norm,", "test,", "no distribution of scipy.stats"),
+        ("{distribution: norm, scale: 1e0}", "norm(0, 1)", "a has no distribution"),
+        (
+            "{distribution: norm, scale: 1e0}",
+            "!!python/object/apply:os.mkdir [made]",
+            "a has no distribution",
+        ),
+        ("scale: 1e0", "sd: 1", "norm takes loc, scale"),
+        ("scale: 1e0", "scale: -1", "not valid for norm"),
+        ("scale: 1e0", "scale: 2**3", "Give a plain number"),
+        (", p: 0.3", "", "needs p"),
+        ("  on:", "  a:", "'a' comes again on line 4"),
+        ("budget", "bugdet", "Did you mean budget"),
+        ("budget: 3e2", "", "'budget' is missing"),
+        ("3e2", "[3]", "a single value"),
+        ("3e2", "30.5", "budget is 30.5"),
+        ("rounds: 2", "separate: maybe", "no value of separate"),
+        ("rounds: 2", "\trounds: 2", "not valid YAML"),
+        ("rounds: 2", "output: wells.csv", "never overwritten"),
+        ("wells.csv", "missing.csv", "missing.csv"),
+        (STUDY, "", "There are no lines"),
+    ],
+)
+def test_a_mistake_in_the_studys_file_gets_a_message_and_leaves_nothing(old, new, message):
+    edit(old, new)
+    asked = run("ask", "-o", "batch.csv")
+    assert asked.exit_code == 2
+    assert message in asked.stderr
+    assert {file.name for file in Path().rglob("*")} == {"work", "study.yaml", "wells.csv"}
