@@ -23,28 +23,33 @@ def rows() -> Iterator[Row]:
         path = Path(folder, "runs.csv")
         for shape in READ:
             write_table(path, *shape)
-            yield reading(path, *shape)
+            yield reading(path, "{:,} rows and {} columns, with a few gaps".format(*shape))
+        write_table(path, *READ[1], labels=True)
+        yield reading(path, "the same size, with a column of labels")
         write_table(path, *WIDE)
         yield from inverting(path, *WIDE)
 
 
-def write_table(path: Path, count: int, width: int) -> None:
+def write_table(path: Path, count: int, width: int, labels: bool = False) -> None:
     """Normal values with all their digits. One in a thousand is missing, except in the first column."""
     random = np.random.default_rng(0)
     values = random.normal(size=(min(count, _DISTINCT_ROWS), width))
     values[:, 1:][random.random((len(values), width - 1)) < 0.001] = np.nan
-    header, _, body = pd.DataFrame(values).add_prefix("q").to_csv(index=False).partition("\n")
+    frame = pd.DataFrame(values).add_prefix("q")
+    if labels:
+        frame["q1"] = random.choice(["clay", "sand", "loam"], len(frame))
+    header, _, body = frame.to_csv(index=False).partition("\n")
     with path.open("w", newline="") as file:
         file.writelines([header, "\n", *[body] * (count // len(values))])
 
 
-def reading(path: Path, count: int, width: int) -> Row:
+def reading(path: Path, size: str) -> Row:
     ours, theirs = side_by_side(lambda: dcilib.read(path), lambda: pd.read_csv(path), 1)
     our_peak, their_peak = (
         in_process("tables", f"peak({name!r}, {str(path)!r})") for name in ("dcilib", "pandas")
     )
     return (
-        f"Reading a CSV file of {count:,} rows and {width} columns, with a few gaps",
+        f"Reading a CSV file of {size}",
         "pandas",
         f"{ours:.2f} s, {ours / theirs:.1f} times as long; "
         f"{our_peak:,.0f} MB, {our_peak / their_peak:.1f} times as much",

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,10 +106,10 @@ def proven_marks(columns: Iterable[Column]) -> set[str]:
     return {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
 
 
-def as_labels(cells: Sequence[str]) -> xr.Variable:
+def as_labels(cells: Any) -> xr.Variable:
     """Text, in which a mark such as NA is NaN. An attribute keeps the mark, so that it can be written."""
-    labels = np.array(list(map(str, cells)), object)
-    gaps = np.fromiter(map(NO_LABEL.__contains__, cells), bool, len(cells))
+    cells = cells if hasattr(cells, "isin") else pd.Series(list(map(str, cells)), dtype=object)
+    labels, gaps = cells.to_numpy(object, copy=True), np.asarray(cells.isin(NO_LABEL))
     attributes = {MISSING_LABEL: labels[gaps.argmax()]} if gaps.any() else {}
     labels[gaps] = np.nan
     return xr.Variable("sample", labels, attributes, fastpath=True)  # or xarray copies each string

@@ -28,8 +28,8 @@ def earliest_start(lines: Sequence[Line], width: int) -> int:
     """From where on the last lines of a table are all empty, notes, or labelled as statistics."""
     for at in range(len(lines) - 1, 0, -1):
         row = lines[at].cells
-        recurs = label_of(row) in (label_of(line.cells) for line in lines[:at])
-        if any(row) and not _is_note(lines, at, width) and (recurs or not says_statistic(row)):
+        labelled = says_statistic(row) and label_of(row) not in (label_of(each.cells) for each in lines[:at])
+        if any(row) and not labelled and not _is_note(lines, at, width):
             return at + 1
     return min(len(lines), 1)
 
@@ -65,8 +65,10 @@ def _is_note(lines: Sequence[Line], at: int, width: int) -> bool:
     """Whether a line is words alone, and no run that has a label but failed."""
     row = lines[at].cells
     words = list(filter(is_text, row))
+    if not words or any(map(is_number, row if len(row) == width else row[:1])):
+        return False
     shapes = {shape(cell) for line in lines[:at] if any(map(is_number, line.cells)) for cell in line.cells}
-    if not words or shape(words[0]) in shapes or any(map(is_number, row if len(row) == width else row[:1])):
+    if shape(words[0]) in shapes:
         return False
     longest = max((len(each.split()) for each in shapes), default=0)
     prose = len(words) == 1 and (": " in words[0] or len(words[0].split()) > longest + 1)

@@ -12,7 +12,7 @@ from dcilib.files.marks import VERSION_NAME
 from dcilib.files.numbers import FRACTION, MISSING, is_number, is_text, is_whole, shape
 
 HEAD = 300  # lines, other than comments, in which the header is looked for
-_TELLING_CELLS = 3000  # a wide table needs no more cells looked at than a narrow one
+TELLING_COLUMNS, _TELLING_ROWS = 100, 30  # enough to tell names from values
 
 _SYMBOL = r"[kmcnµμuhMG]?(m|s|g|Pa|W|J|N|V|Hz|K|[lL]|mol|bar)"
 _WORD = (
@@ -53,9 +53,11 @@ class _Values:
         rows = [line.cells for line in lines[1:] if not line.marked] or [line.cells for line in lines]
         rows = rows[(len(rows) - 1) // 2 :]
         self.width = Counter(map(len, rows)).most_common(1)[0][0]
-        rows = rows[:: 1 + min(len(rows) * self.width // _TELLING_CELLS, len(rows) // 4)]
+        rows = rows[:: 1 + len(rows) // _TELLING_ROWS]
         self.columns = [[cell for cell in cells if cell] for cells in zip_longest(*rows)]
-        present = ([cell for cell in cells if cell not in MISSING] for cells in self.columns)
+        present = (
+            [cell for cell in cells if cell not in MISSING] for cells in self.columns[:TELLING_COLUMNS]
+        )
         self.numeric = [
             at for at, cells in enumerate(present) if 2 * sum(map(is_number, cells)) >= len(cells) > 0
         ]
@@ -167,7 +169,7 @@ def _header_line(lines: Sequence[Line], values: _Values, separator: str, reading
         counting = numbers == [str(at) for at in range(len(numbers))]  # as pandas names unnamed columns
         apart = all(map(is_whole, numbers)) and not any(is_whole(each[0]) for each in values.columns if each)
         numbered = len(numbers) > 1 and len(set(numbers)) == len(numbers) and (counting or apart)
-        if not numbered and (len(numbers) == len(best.cells) or _is_like_values(best, unmarked)):
+        if not numbered and (all(map(is_number, best.cells)) or _is_like_values(best, unmarked)):
             raise InputError(
                 f"{reading.path} has no header: line {best.number} holds values, not a different name for "
                 f"each column. Add a first line of names, or {HEADER_OPTION}."

@@ -34,6 +34,7 @@ _SPELLINGS = {
     for decimal, group in (".,", ",.")
 }
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+[.,]?\d*(?:[eE][+-]?\d+)?")
+_NUMBER_START = re.compile(r"[^a-z]|inf", re.IGNORECASE)  # spares most words a closer look
 _WHOLE = re.compile(r"[+-]?[0-9]+")
 _NETCDF_FILL = 9.969209968386869e36
 
@@ -60,7 +61,11 @@ def is_number(cell: str) -> bool:
     """Whether a cell holds a number under either decimal mark."""
     if _PLAIN_NUMBER.fullmatch(cell):
         return True
-    return cell not in MISSING and any(parse(cell, decimal) is not None for decimal in ".,")
+    return (
+        cell not in MISSING
+        and bool(_NUMBER_START.match(cell))
+        and any(parse(cell, decimal) is not None for decimal in ".,")
+    )
 
 
 def is_text(cell: str) -> bool:
@@ -97,6 +102,9 @@ def _column(cells: Sequence[str], decimal: str, quick: bool) -> np.ndarray | Non
     for dtype in (np.int64, np.uint64) if quick or all(map(is_whole, cells)) else ():
         with suppress(ValueError, OverflowError):
             return np.array(list(map(int, cells)), dtype)
+    if quick and decimal == ".":
+        with suppress(ValueError):
+            return without_fill(np.array([float(cell or "nan") for cell in cells]))
     values = []
     for cell in cells:
         try:

@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 
-import numpy as np
 import xarray as xr
 
 from dcilib.errors import InputError
@@ -18,7 +17,7 @@ from dcilib.files.marks import UNREADABLE, VERSION_NAME, check_version
 from dcilib.files.numbers import is_number, is_text
 from dcilib.files.writing import from_text
 
-_TAIL = 40  # lines, enough for any footer
+TAIL = 40  # lines, enough for any footer
 _BATCH = 200_000  # cells that are held unpacked
 _KEPT = "but was read as a sample. Delete it if it is none."
 _OLD_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")  # what pandas calls an index that it has read back
@@ -38,9 +37,9 @@ class Table:
         waiting: list[Line] = []
         for line in self._rows(lines):
             waiting.append(line)
-            if self.separator != WORKBOOK and (len(waiting) - _TAIL) * self.width > _BATCH:
-                self._add(waiting[:-_TAIL], pack=True)
-                del waiting[:-_TAIL]
+            if self.separator != WORKBOOK and (len(waiting) - TAIL) * self.width > _BATCH:
+                self._add(waiting[:-TAIL], pack=True)
+                del waiting[:-TAIL]
         self._add_without_footer(waiting)
         if not self.lines:
             raise InputError(f"{self.reading.path} has no rows of values. Give one row for each sample.")
@@ -117,9 +116,9 @@ class Table:
                 column.extend(next(columns, ("",) * len(lines)), pack)
 
     def _add_without_footer(self, lines: list[Line]) -> None:
-        self._add(lines[:-_TAIL])
-        lines, layout = lines[-_TAIL:], self.layout
-        start = footers.earliest_start(lines, self.width) if layout.numeric and not layout.stamped else _TAIL
+        self._add(lines[:-TAIL])
+        lines, layout = lines[-TAIL:], self.layout
+        start = footers.earliest_start(lines, self.width) if layout.numeric and not layout.stamped else TAIL
         self._add(lines[:start])
         for at, (number, row, *_) in enumerate(lines[start:], start):
             named = (k for k in layout.numeric if any(layout.names[k : k + 1]))
@@ -133,9 +132,9 @@ class Table:
                 self.reading.note(number, f"says {label!r}, {_KEPT}")
 
     def to_samples(
-        self, columns: Sequence[Column | np.ndarray], lines: Sequence[int], *marks: str
+        self, columns: Sequence[Column | xr.Variable], lines: Sequence[int], *marks: str
     ) -> xr.Dataset:
-        """Each column is its cells, or the numbers that pandas made of them under one of the `marks`."""
+        """Each column is its cells, or what pandas made of them. The `marks` are known to be decimal."""
         proven = proven_marks(each for each in columns if isinstance(each, Column)) | set(marks)
         variables, path = {}, self.reading.path
         first = True
@@ -143,10 +142,9 @@ class Table:
             if not name and isinstance(column, Column) and not any(column.cells):
                 continue
             name = unicodedata.normalize("NFC", from_text(name) if self.layout.stamped else name)
-            if isinstance(column, Column):
-                variable = self._variable(name, column, lines, proven)
-            else:
-                variable = xr.Variable("sample", column, fastpath=True)
+            variable = self._variable(name, column, lines, proven) if isinstance(column, Column) else column
+            if variable.dtype.kind == "O" and self.layout.stamped:
+                variable.values[:] = [from_text(each) if each == each else each for each in variable.values]
             is_index, first = (first and not name) or _OLD_INDEX.fullmatch(name), False
             if is_index and are_row_numbers(variable.values):
                 continue
@@ -178,10 +176,6 @@ class Table:
             reading.notes.append(
                 f"{where} was read with decimal commas. For labels, give the option decimal, '.'."
             )
-        if variable.dtype.kind == "O" and self.layout.stamped and "'" in "".join(column.cells):
-            variable.values[:] = [
-                from_text(each) if isinstance(each, str) else each for each in variable.values
-            ]
         spoilt = name and not mark and variable.dtype.kind == "O" and column.is_mostly_numbers()
         if spoilt and not (self.width > 1 and names_rows(column.cells)):
             variable.attrs[UNREADABLE] = f"{where} is not numeric: {column.spoilt(lines, reading.decimal)}"

@@ -18,15 +18,17 @@ import xarray as xr
 from dcilib.errors import InputError
 from dcilib.files import decoding, footers, numbers
 from dcilib.files.cells import COMMENT_MARKS, SPACES, Line, Reading
-from dcilib.files.columns import Column, proven_marks
-from dcilib.files.layout import HEAD, Layout, find_layout
+from dcilib.files.columns import Column, as_labels, proven_marks
+from dcilib.files.layout import HEAD, TELLING_COLUMNS, Layout, find_layout
 from dcilib.files.numbers import MISSING, is_number, is_text, is_whole
-from dcilib.files.table import Table
+from dcilib.files.table import TAIL, Table
 
 ENDINGS = {".csv": ",", ".tsv": "\t"}
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)  # the likelier a mark is to stand inside a cell, the later
 _SINGLE_COLUMN = "\x1f"  # a separator that no file uses
 _DECLARED = re.compile(r'"?sep=(.)"?\n')  # for Excel
+_PLAIN_NUMBER = re.compile(r"(?!0\d)[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|inf)")
+_TRUTHS = (("False", "True"), ("FALSE", "TRUE"), ("false", "true"))
 _HEAD_SIZE, _FEWEST_LINES = 2**17, 12  # characters of a wide table's head, unless that leaves too few lines
 
 
@@ -170,44 +172,48 @@ def _with_pandas(layout: Layout, head: list[Line], separator: str, reading: Read
         return None
     if any("\n" in "".join(line.cells) for line in head if line.number < body[0].number):
         return None
-    columns = [Column(cells) for cells in zip(*(line.cells for line in body), strict=True)]
-    proven = proven_marks(columns)
+    heads = [Column(cells) for cells in zip(*(line.cells for line in body), strict=True)]
+    proven = proven_marks(heads[:TELLING_COLUMNS])
     mark = reading.decimal or ("," if proven == {","} or (not proven and separator == ";") else ".")
-    parsed = {at for at, column in enumerate(columns) if _suits_pandas(column, mark, separator)}
-    parsed -= {at for at in parsed if not layout.names[at] and not any(columns[at].cells)}
-    frame = _frame(layout, parsed, separator, mark, reading)
-    if frame is None or frame.shape[1] != len(columns):
+    kinds = [_kind(column, name) for column, name in zip(heads, layout.names, strict=True)]
+    frame = None if mark == separator else _frame(layout, kinds, separator, mark, reading)
+    if frame is None or frame.shape[1] != len(kinds) or _has_odd_rows(frame, kinds, layout, separator):
         return None
 
-    found: list[Any] = []
-    for at, (_, series) in enumerate(frame.items()):
-        values = series.to_numpy()
-        if at in parsed and not _is_exact(values, columns[at].cells):
-            return None
-        values.flags.writeable = True  # nothing else will hold the frame
-        found.append(numbers.without_fill(values) if at in parsed else Column(list(map(str.strip, values))))
-    del frame
-    if not _is_regular(found, layout, separator):
-        return None
+    columns: list[Column | xr.Variable] = []
+    for (_, series), kind, column in zip(frame.items(), kinds, heads, strict=True):
+        if kind == "numbers":
+            if not _is_exact(values := series.to_numpy(), column.cells):
+                return None
+            values.flags.writeable = True  # nothing else will hold the frame
+            columns.append(xr.Variable("sample", numbers.without_fill(values), fastpath=True))
+        elif kind == "cells":
+            columns.append(Column(series.str.strip().tolist()))
+        elif series.dtype == bool:  # it stays text, as its first cell is spelled
+            spelled = next((each for each in _TRUTHS if column.cells[0] in each), _TRUTHS[0])
+            columns.append(as_labels(spelled)[series.to_numpy(int)])
+        elif 2 * len(set(column.cells)) < len(column.cells):  # labels that repeat can share their memory
+            codes, labels = series.factorize()
+            columns.append(as_labels(labels.str.strip())[codes])
+        else:
+            columns.append(as_labels(series.str.strip()))
     quiet = replace(reading, notes=[])
-    marks = {mark} & proven if any(found[at].dtype.kind == "f" for at in parsed) else set()
-    samples = Table(layout, separator, quiet).to_samples(found, range(len(values)), *marks)
+    samples = Table(layout, separator, quiet).to_samples(columns, range(len(frame)), *proven)
     return None if quiet.notes else samples  # a remark needs the number of its line
 
 
-def _suits_pandas(column: Column, mark: str, separator: str) -> bool:
-    """Whether the head of a column holds numbers with no thousands marks, padded zeros or long seeds."""
-    joined = "".join(column.cells)
-    if mark not in column.readings or mark == separator or ("," if mark == "." else ".") in joined:
-        return False
-    return joined.isascii() and not numbers.would_change(column.cells, column.readings[mark])
+def _kind(head: Column, name: str) -> str:
+    """What the head of a column holds: numbers, words, or cells that we must judge ourselves."""
+    if all(_PLAIN_NUMBER.fullmatch(cell) or cell in MISSING for cell in head.cells):
+        return "numbers" if name or any(head.cells) else "cells"
+    return "cells" if head.is_mostly_numbers() else "words"
 
 
 def _frame(
-    layout: Layout, parsed: set[int], separator: str, mark: str, reading: Reading
+    layout: Layout, kinds: list[str], separator: str, mark: str, reading: Reading
 ) -> pd.DataFrame | None:
     missing = sorted(MISSING - {""} if separator == SPACES else MISSING)  # or a short row would pass
-    texts = {at: object for at in range(len(layout.names)) if at not in parsed}
+    numeric = [at for at, kind in enumerate(kinds) if kind == "numbers"]
     with decoding.as_utf8(reading.path) as source, warnings.catch_warnings(action="ignore"):
         try:
             return source and pd.read_csv(
@@ -215,9 +221,9 @@ def _frame(
                 sep=r"\s+" if separator == SPACES else separator,
                 header=None,
                 skiprows=layout.lines[-1].number,
-                dtype=texts or None,
-                decimal="." if mark == separator else mark,
-                na_values=dict.fromkeys(parsed, missing) if texts else missing,
+                dtype={at: object for at, kind in enumerate(kinds) if kind == "cells"} or None,
+                decimal=mark,
+                na_values=missing if len(numeric) == len(kinds) else dict.fromkeys(numeric, missing),
                 keep_default_na=False,
                 skipinitialspace=True,
                 compression=None,
@@ -240,25 +246,21 @@ def _is_exact(values: np.ndarray, head: Sequence[str]) -> bool:
     return not padded and not (values.dtype.kind == "f" and (abs(values) >= numbers.EXACT_BELOW).any())
 
 
-def _is_regular(columns: list[Any], layout: Layout, separator: str) -> bool:
-    """Whether pandas took no comment, second header, footer, blank or short row for a sample."""
-    first, last = columns[0], columns[-1]
-    if isinstance(first, Column):
-        starts = "\n" + "\n".join(first.cells)
-        if any(f"\n{each}" in starts for each in (*COMMENT_MARKS, f"{layout.names[0]}\n")):
-            return False
-    if separator == SPACES and isinstance(last, Column) and not all(last.cells):
-        return False
-    numeric = [each for each in columns if not isinstance(each, Column)]
-    if numeric and all(each[-1] != each[-1] for each in numeric):
-        return False
-    if not layout.plain and not isinstance(first, Column) and pd.isna(first).any():
-        empty = np.flatnonzero(pd.isna(first))
-        if np.all([pd.isna(each[empty]) for each in numeric], axis=0).any():
-            return False
-    texts = [each.cells for each in columns[:3] if isinstance(each, Column)]
-    label = footers.label_of(row := tuple(cells[-1] for cells in texts))
-    return not footers.says_statistic(row) or any(label in map(str.lower, each[-40:-1]) for each in texts)
+def _has_odd_rows(frame: pd.DataFrame, kinds: list[str], layout: Layout, separator: str) -> bool:
+    """Whether pandas may have taken a comment, a second header, a footer or a short row for a sample."""
+    texts = {at: frame[at] for at, kind in enumerate(kinds) if kind != "numbers" and frame[at].dtype != bool}
+    if not all(map(pd.api.types.is_string_dtype, texts.values())):
+        return True  # some words became numbers
+    if 0 in texts and (texts[0].str.startswith(COMMENT_MARKS).any() or (texts[0] == layout.names[0]).any()):
+        return True
+    if separator == SPACES and any((each == "").any() for each in texts.values()):
+        return True
+    if not layout.plain and separator != SPACES and frame[layout.numeric].isna().all(axis=1).any():
+        return True  # a spreadsheet's empty rows, perhaps
+    rows = [tuple(map(str, row)) for row in frame.iloc[-TAIL:, :TELLING_COLUMNS].to_numpy()]
+    last = [Line(at, row) for at, row in enumerate(rows)]
+    failed = layout.numeric and not any(map(is_number, rows[-1]))
+    return bool(failed or (layout.numeric and footers.earliest_start(last, len(rows[0])) < len(last)))
 
 
 @cache
