@@ -19,10 +19,11 @@ _WORD = (
     r"pp[mb]|yrs?|years?|days?|hours?|hr|min|sec|ft|feet|inch|met(er|re)s?|cfs|psi|rad|unitless"
     r"|[dD]eg(rees?)?(_\w+)?"
 )
-_UNIT = re.compile(rf"[\[(]\D.*[\])]|\$.*\$|%|°.*|deg.?[CF]|1(/.+)?|({_SYMBOL}|{_WORD})([23²³]?([/ ^*·].*)?)")
+_UNIT = re.compile(rf"[\[(].*[\])]|\$.*\$|%|°.*|deg.?[CF]|1(/.+)?|({_SYMBOL}|{_WORD})([23²³]?([/ ^*·].*)?)")
 _YEAR = re.compile(r"(1[789]|2[0-5])\d\d(\.0)?")
 _SPOILT_VALUE = re.compile(
-    r"^[<>~]|(?<![\w.])\d+[.,]\d|^(bdl|n\.?d\.?|lo[dq]|none|failed|error)$", re.IGNORECASE
+    r"^[<>~]|(?<![\w.])\d+[.,]\d|^(bdl|n\.?d\.?|lo[dq]|none|trace|failed|crashed|diverged|error|timeout)$",
+    re.IGNORECASE,
 )
 _PROSE = re.compile(r"\b(the|of|on|by|in|for|at|with|from|and|to|is)\b|:")
 _LEAD_IN = re.compile(r"(fields|columns|variables)[:=]?", re.IGNORECASE)  # before the names in a comment
@@ -100,7 +101,9 @@ class _Values:
         if len(self.numeric) < 2 or len(row) != len(names):
             return False
         if not (names[0] or row[0]) and all(row[1:]) and len(self.columns[0]) >= len(self.columns[-1]):
-            return True  # every row of values has an index, and this one has none
+            return not any(
+                map(FRACTION.search, row)
+            )  # every row of values has an index, and this one has none
         described = all(is_text(cell) and not cell.isidentifier() for cell in row)
         return described and all(map(str.isidentifier, names)) and not any(map(_SPOILT_VALUE.search, row))
 
@@ -117,6 +120,9 @@ def find_layout(head: Sequence[Line], separator: str, reading: Reading) -> Layou
         first = _header_line(lines, values, separator, reading)
     above = [line for line in lines if line.number < first.number and not line.marked]
     below = [line for line in lines if line.number > first.number and not line.marked]
+    for line in (line for line in lines if line.marked and line.number == first.number + 1):
+        if values.has_units(cells := uncommented(line.cells, separator, values.width)):
+            below.insert(0, Line(line.number, cells))
     levels = _levels(above[-1:], first, below, values)
     units = next((line for line in levels[1:] if line is not first and values.has_units(line.cells)), None)
     names = _joined([line.cells for line in levels if line is not units], first.cells, values)
@@ -154,6 +160,8 @@ def _header_line(lines: Sequence[Line], values: _Values, separator: str, reading
                 break  # the values have begun
             if _outranks(line, best, line.number - before.number > 1, later, values):
                 best = line
+        if len(best.cells) < values.width - 1 and not values.named_by(best.cells):  # a title over numbers
+            best = next((line for line in later if len(line.cells) == values.width), best)
     elif values.has_plain_names(unmarked[0].cells):
         best = unmarked[0]
     else:
@@ -167,8 +175,12 @@ def _header_line(lines: Sequence[Line], values: _Values, separator: str, reading
     numbers = [cell for cell in values.over_numbers(best.cells) if is_number(cell)]
     if numbers and not values.named_by(best.cells) and best.cells[0]:
         counting = numbers == [str(at) for at in range(len(numbers))]  # as pandas names unnamed columns
-        apart = all(map(is_whole, numbers)) and not any(is_whole(each[0]) for each in values.columns if each)
-        numbered = len(numbers) > 1 and len(set(numbers)) == len(numbers) and (counting or apart)
+        apart = all(map(is_whole, numbers)) and not any(
+            is_whole(values.columns[at][0]) for at in values.numeric
+        )
+        numbered = (
+            (counting or apart) and len(set(numbers)) == len(numbers) if numbers[1:] else counting and apart
+        )
         if not numbered and (all(map(is_number, best.cells)) or _is_like_values(best, unmarked)):
             raise InputError(
                 f"{reading.path} has no header: line {best.number} holds values, not a different name for "
@@ -189,9 +201,10 @@ def _outranks(line: Line, best: Line, apart: bool, later: Sequence[Line], values
         return True
     if ours[0] < len(values.numeric) or any(map(_SPOILT_VALUE.search, line.cells)):
         return False
-    titled = (
-        len(values.numeric) > 1 or apart or (values.width == 1 and bool(re.search("[ `]", best.cells[0])))
-    )
+    if best.cells[0] and not line.cells[0] and not apart:
+        return False
+    title = re.search(r"[ `]|:$" if values.width == 1 else ":$", best.cells[0])
+    titled = len(values.numeric) > 1 or apart or bool(title)
     return (titled or ours > theirs) and not _is_like_values(line, later)
 
 
@@ -203,7 +216,7 @@ def _is_like_values(line: Line, lines: Sequence[Line]) -> bool:
 
     own = shapes(line.cells)
     below = (each.cells for each in lines if each.number > line.number)
-    return any(own & shapes(row) for row in below if sorted(row) != sorted(line.cells))
+    return any(own & shapes(row) for row in below if any(map(is_number, row)) and row != line.cells)
 
 
 def _in_comments(
@@ -274,7 +287,11 @@ def _levels(above: list[Line], first: Line, below: list[Line], values: _Values) 
     levels = [line for line in above if adds_names(line) and not (whole and first.cells[0])] + [first]
     for line in below[:-1]:
         index_name = len(levels) > 1 and not levels[0].cells[0] and not any(line.cells[1:])
-        completes = not whole and adds_names(line) and not any(map(_SPOILT_VALUE.search, line.cells))
+        cells = values.over_numbers(line.cells)
+        words = any(map(is_text, cells)) and not any(
+            is_number(each) or _SPOILT_VALUE.search(each) for each in cells
+        )
+        completes = words and (adds_names(line) and not whole if len(levels) == 1 else "" in line.cells)
         if not (values.is_lower_level(line.cells, first.cells) or index_name or completes):
             break
         levels.append(line)

@@ -108,6 +108,14 @@ NOTED = {
         "Table 1: Each subject: Pass=2\n" + CLEAN.replace(",", " "),
         "line 1",
     ),
+    "units in a comment": (
+        "# q1 débit\n# m/s m\n" + CLEAN.partition("\n")[2].replace(",", " "),
+        "Line 2 .* units",
+    ),
+    "a logger's four lines": (
+        "TOA5,plot,1\nat,q1,débit\nTS,m,K\n,Avg,Smp\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\n",
+        "line 4 was left out",
+    ),
     "a code fence": (f"```csv\n{CLEAN}```\n", "left out"),
     "a note in a label's place": (
         "at,q1,débit\na,0.5,1250.25\nb,-1.5,2\nc,3,0.004\nSource: us,,\n",
@@ -252,6 +260,8 @@ def test_names_that_look_like_something_else(read, header):
     ("header", "names"),
     [
         ("Warming\n,2050,2100", "2050 2100"),
+        ("Spectra\nk,400,410", "k 400 410"),
+        ("Site:,North,\nk,a,b", "k a b"),
         ("# k,2050,2100", "k 2050 2100"),
         (",head,head\n,mean,sd", "mean sd"),
         (",head,flux\n,mean,mean", "head flux"),

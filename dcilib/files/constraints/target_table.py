@@ -171,7 +171,7 @@ class _Table:
 
     def _readings(self, cell: str) -> dict[str, float]:
         if isinstance(cell, Stored) and numbers.is_number(cell):
-            return dict.fromkeys(".,", float(cell[:-1]) if cell.endswith("%") else cell.value)
+            return dict.fromkeys(".,", float(cell[:-1] if cell.endswith("%") else cell.value))
         found = {mark: numbers.parse(cell.removesuffix("%").strip(), mark) for mark in self.decimal or ".,"}
         return {mark: value for mark, value in found.items() if value is not None}
 
