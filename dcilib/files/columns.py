@@ -13,7 +13,7 @@ import xarray as xr
 from dcilib.files import numbers
 from dcilib.files.cells import WORKBOOK, Stored
 from dcilib.files.marks import MISSING_LABEL
-from dcilib.files.numbers import FRACTION, MISSING, NO_LABEL
+from dcilib.files.numbers import MISSING, NO_LABEL
 from dcilib.problem.samples import DIGITS
 
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # negative numbers, perhaps: (0.5) may also be an error bar
@@ -91,7 +91,7 @@ class Column:
             if numbers.is_text(cell):
                 return f"line {line} holds {cell!r}. Correct that value, or leave it empty if it is missing."
         if self.readings and not decimal:
-            line, cell = next((line, cell) for line, cell in rows if FRACTION.search(cell) or " " in cell)
+            line, cell = next((line, cell) for line, cell in rows if re.search("[., ]", cell) and cell != ".")
             return (
                 f"{cell!r} on line {line} may have a decimal mark or a thousands separator. "
                 "Say which with the option decimal, '.' or ','."

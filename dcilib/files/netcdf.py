@@ -102,10 +102,13 @@ def _descendants(node: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
 def check_storable(dataset: xr.Dataset) -> None:
     """Refuse the values that netCDF has no type for, and that would not survive as text."""
     for name, variable in dataset.variables.items():
-        kinds = set(map(type, variable.values.flat)) if variable.dtype.kind == "O" else set()
-        nested = any(issubclass(kind, np.ndarray | list) for kind in kinds)
-        if nested or variable.dtype.kind in "cV":
-            what = "lists of unequal length" if nested else f"of type {variable.dtype}"
+        objects = variable.values.ravel().tolist() if variable.dtype.kind == "O" else []
+        what = f"of type {variable.dtype}" if variable.dtype.kind in "cV" or variable.dtype == "f2" else ""
+        if any(isinstance(each, np.ndarray | list) for each in objects):
+            what = "lists of unequal length"
+        elif any(isinstance(each, bytes) and not each.isascii() for each in objects):
+            what = "binary data"
+        if what:
             raise InputError(
                 f"netCDF cannot hold {name!r}, whose values are {what}. Drop it, or write a .parquet file."
             )

@@ -57,7 +57,7 @@ def test_pandas_changes_nothing(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(text, "HEAD", 40)
     monkeypatch.setattr(table, "_BATCH", 50)
     found, says = outcome(path)
-    monkeypatch.setattr(text, "_with_pandas", lambda *_: None)
+    monkeypatch.setattr(text, "with_pandas", lambda *_: None)
     monkeypatch.setattr(table, "_BATCH", 10**6)
     expected, said = outcome(path)
     assert says == said

@@ -212,6 +212,7 @@ def test_a_frame_is_written_in_its_row_order(tmp_path):
         ({"a": [1]}, "a.txt", "End it in .nc"),
         ({"a": [1]}, "absent/a.nc", "folder does not exist"),
         ({"a": [1], "b": [1, 2]}, "a.nc", "no sample set"),
+        ({"a": [b"\xff", None]}, "a.nc", "binary data"),
         ({"a": [1j]}, "a.nc", "netCDF cannot hold 'a'"),
         ({"a": [np.ones(2), np.ones(3)]}, "a.nc", "'a', whose values are lists of unequal length"),
         (xr.Dataset({"a": ("x", [1])}), "a.csv", "would be empty"),
