@@ -14,7 +14,7 @@ from dcilib.ensemble.place import notify
 from dcilib.ensemble.stored import Naming
 from dcilib.errors import InputError
 from dcilib.problem.parts import parts
-from dcilib.problem.samples import as_dataset, as_numbers, column, has_variable
+from dcilib.problem.samples import as_dataset, column, has_variable
 
 _SINGLE_PRECISION = 2e-7
 _THREE_DIGITS, _OF_SPREAD = 5e-3, 0.05  # rounding may be as coarse as either
@@ -69,22 +69,14 @@ def runs_in(
 ) -> Chunk:
     """The outputs of a sample set, laid out like those so far."""
     flat = [f"{naming.label[0]}_{k}" for k in range(parameters.shape[1]) if not naming.names]
-    rest = samples.drop_vars([*naming.variables, *flat, "failed"], errors="ignore")
-    outputs = {name: as_numbers(each.variable) for name, each in rest.items() if "sample" in each.dims}
-    if not outputs and "failed" not in samples:
+    rest = samples.drop_vars([*naming.variables, *flat], errors="ignore")
+    given = {
+        name: _numbers(name, each.variable, layout) for name, each in rest.items() if "sample" in each.dims
+    }
+    outputs = {name: values for name, values in given.items() if values is not None}
+    if not outputs:
         raise InputError("These runs have no outputs. Add a variable for each, with NaN where a run failed.")
-    for name in [name for name, values in outputs.items() if values.dtype.kind not in "fiub"]:
-        values = outputs.pop(name)
-        numbers = pd.to_numeric(values.values.ravel(), errors="coerce")
-        text = [each for each in values.values.ravel()[np.isnan(numbers)].tolist() if pd.notna(each) and each]
-        if not text:
-            outputs[name] = values.copy(data=numbers.reshape(values.shape))
-        elif name in (layout or ()):
-            raise InputError(
-                f"The output {name!r} holds {text[0]!r}. Give numbers, and NaN for a failed run."
-            )
-        else:
-            notify(f"{name!r} is left out of the outputs, since it does not hold numbers.")
+    marked = outputs.pop("failed").values == 1 if "failed" in outputs else False
     runs = Chunk(rows, parameters)
     if any(np.isfinite(values).any() for values in outputs.values()):
         answer = _like(layout, xr.Dataset(outputs, rest.coords))
@@ -96,12 +88,28 @@ def runs_in(
                 "name and shape. Give the same ones every time."
             )
     # `simulate` marks a run for one NaN, and its other outputs stand. A mark without any NaN is the user's.
-    marked = samples["failed"].values == 1 if "failed" in samples else False
     withdrawn = marked & (runs.numbers() == sum(values[0].size for values in runs.outputs.values()))
     for output in runs.outputs.values():
         output[withdrawn] = np.nan
     runs.errors = dict.fromkeys(rows[runs.numbers() == 0].tolist(), "its outputs are NaN")
     return runs
+
+
+def _numbers(name: Any, variable: xr.Variable, layout: xr.Dataset | None) -> xr.Variable | None:
+    """None for a column of remarks, such as the name of a run's machine."""
+    if variable.dtype.kind in "fiub":
+        return variable
+    words = pd.Series(variable.values.ravel(), dtype=object).fillna("").astype(str).str.strip()
+    numbers = pd.to_numeric(words.str.lower().replace({"true": "1", "false": "0"}), errors="coerce")
+    text = words[numbers.isna() & ~words.str.lower().isin(["", "nan", "-nan"])]
+    if text.empty:
+        return variable.copy(data=numbers.to_numpy(float).reshape(variable.shape))
+    if numbers.notna().any() or name in ("failed", *(layout or ())):
+        raise InputError(
+            f"The output {name!r} holds {text.iloc[0]!r}. Give numbers, and NaN for a failed run."
+        )
+    notify(f"{name!r} is left out of the outputs, since it does not hold numbers.")
+    return None
 
 
 def news(known: Chunk, runs: Chunk) -> Chunk:

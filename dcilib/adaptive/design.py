@@ -45,7 +45,7 @@ class Design:
         min_effective_size: float | None,
         attrs: Any,
     ) -> None:
-        self.initial, self._observed, self.attrs = Initial(initial), observed, checked_attrs(attrs)
+        self.initial, self.targets, self.attrs = Initial(initial), observed, checked_attrs(attrs)
         self.naming = Naming(self.initial.names)
         if not isinstance(observed, Unmatched):
             as_pairs(observed)
@@ -78,7 +78,7 @@ class Design:
         self._checksum: str = Draws(initial, 1, 0).fingerprint()
 
     def observed(self, samples: xr.Dataset) -> Observed:
-        return self._observed.match(samples) if isinstance(self._observed, Unmatched) else self._observed
+        return self.targets.match(samples) if isinstance(self.targets, Unmatched) else self.targets
 
     def settings(self, stored: Settings) -> tuple[Settings, list[str]]:
         """What to store, and which of it may differ from what is. A seed or `earlier` left out is kept."""

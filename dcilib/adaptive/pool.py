@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
-from dcilib.adaptive.design import ENTROPY, OWN_NAMES, Design
+from dcilib.adaptive.design import ENTROPY, OWN_NAMES, Design, Unmatched
 from dcilib.adaptive.finished import Finished
 from dcilib.adaptive.forecast import Forecast, forecast
 from dcilib.adaptive.goal import Goal
-from dcilib.adaptive.plan import Plan, first_plan, next_plan
+from dcilib.adaptive.plan import LEAST_RUNS, Plan, first_plan, next_plan
 from dcilib.adaptive.surrogate import Surrogate
 from dcilib.core import Array
 from dcilib.ensemble.checkpoint import Checkpoint, changes
@@ -105,7 +105,10 @@ class Pool:
         """Store runs. The first that have outputs are checked against the targets before that."""
         if chunk.layout is not None and self.layout is None:
             self.layout = chunk.layout
-            self.goal = self._checked_goal(chunk)
+            self.design.naming.check_free(chunk.layout, OWN_NAMES)
+            # Files of targets are read by the categories that the runs have, and a few runs have not all.
+            if len(chunk) >= LEAST_RUNS or not isinstance(self.design.targets, Unmatched):
+                self.goal = self._checked_goal(chunk)
         self.begin()
         self.checkpoint.save(chunk)
         self._chunks.append(chunk)
@@ -218,12 +221,6 @@ class Pool:
     def _checked_goal(self, runs: Chunk) -> Goal:
         # Repeated, because some checks take a set of a single sample for a transposed one.
         samples = ready_for_record(self._samples(runs).isel(sample=np.arange(2 * len(runs)) // 2))
-        assert self.layout is not None
-        for name in set(OWN_NAMES) & set(self.layout.variables):
-            raise InputError(
-                f"The result needs the name {name!r} for itself. Rename that output of the model."
-            )
-        self.design.naming.check_free(self.layout, ())
         goal = Goal(self.design.observed(samples), samples)
         goal.check(goal.values(samples))
         return goal

@@ -70,6 +70,11 @@ class StudyFile:
             self._show_notes()
 
     def _match(self, samples: xr.Dataset) -> Any:
+        # An output that is true or false has both categories, though a rare one may not have come yet.
+        samples = samples.isel(sample=np.r_[0, 0, : samples.sizes["sample"]])
+        for values in (each.values for each in samples.values() if each.dims == ("sample",)):
+            if np.isin(values[~np.isnan(values)], [0, 1]).all():
+                values[:2] = 0, 1
         try:
             with chdir(self._folder):
                 return read_observed(samples, self._sources)

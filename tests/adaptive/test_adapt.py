@@ -129,7 +129,7 @@ def test_scouts_that_fail_far_out_in_the_tails_do_not_spoil_the_verdict():
         (first_two, {"min_effective_size": 1e6}, "from 0 to the budget"),
         (first_two, {"budget": 100, "rounds": 10}, "fewer rounds"),
         (lambda x: {"c": x[:, 0]}, {}, "no variable 'a'"),
-        (lambda x: {"a": x[:, 0], "round": x[:, 0]}, {}, "name 'round'"),
+        (lambda x: {"a": x[:, 0], "round": x[:, 0]}, {}, "'round', which is taken"),
         (lambda x: 1 / 0, {"budget": 100}, "every run.*ZeroDivisionError"),
     ],
 )

@@ -118,7 +118,7 @@ def test_a_table_may_round_and_the_parameters_that_were_asked_for_are_kept(study
 def test_runs_that_never_come_back_count_as_failed_until_they_do(study, adapted):
     study().tell(answered(study().ask()))
     last = answered(study().ask())
-    study().tell(last.isel(sample=slice(20, None)), last.isel(sample=[0]).assign(failed=("sample", [True])))
+    study().tell(last.isel(sample=slice(20, None)), last.isel(sample=[0]).assign(failed=("sample", ["TRUE"])))
     with pytest.raises(InputError, match="not finished: 19 runs wait"):
         study().result()
     study().close_round()

@@ -93,3 +93,20 @@ def test_wrong_units_do_not_cost_the_whole_budget():
     with pytest.raises(InputError, match="wholly outside"):
         adapt({"q": stats.norm(1e9, 1)}, lambda p: rows.extend(p["a"]) or model(p), rounds=6)
     assert len(rows) < 300
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [
+        {"high": {True: 0.5}},
+        {"high": np.arange(50) % 2 == 0},
+        {("q", "b"): RANDOM.normal(size=(50, 2))},
+        [("q", Moments(0, 1, where={"arm": arm})) for arm in (0, 1)],
+        {"q": Observations(RANDOM.normal(size=50), noise=0.1, where={"a": slice(3, None)})},
+    ],
+)
+def test_a_good_target_is_not_refused_on_the_strength_of_one_run(observed, tmp_path):
+    study = dcilib.Study(tmp_path / "a.nc", INITIAL, observed, budget=100, seed=0)
+    first = study.ask().isel(sample=[0])
+    study.tell(first.merge(model({name: first[name].values for name in first})))
+    assert study.remaining() == (99, 0)

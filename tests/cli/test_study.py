@@ -115,6 +115,22 @@ def test_earlier_runs_of_a_multivariate_normal_are_the_first_round():
     assert dcilib.read("work/result.nc").parameters.shape == (300, 2)
 
 
+def test_the_first_answers_need_not_have_every_category_of_the_targets():
+    Path("work/study.yaml").write_text(
+        "initial: {a: {distribution: norm}, arm: {distribution: randint, low: 1, high: 4}}\n"
+        "targets: shares.csv\nbudget: 600\nrounds: 4"
+    )
+    Path("work/shares.csv").write_text("name,statistic,value,subgroup\nrare,share,30%,\na,mean,0.5,arm=3")
+    seen = []
+    while run("ask", "-o", "batch.csv").exit_code == 0:
+        table = pd.read_csv("batch.csv")[: None if seen else 1]
+        seen.append(sum(table.a > 2.8))
+        table.assign(rare=table.a > 2.8).to_csv("out.csv", index=False)
+        assert (told := run("tell", "out.csv")).exit_code < 2, told.output
+    assert seen[:2] == [0, 0]
+    assert dcilib.means(dcilib.read("work/study.nc"), "rare")["mean"].item() == pytest.approx(0.3)
+
+
 def test_a_faulty_file_of_answers_is_named_and_nothing_is_stored():
     size = len(answer())
     Path("bad.csv").write_text("sample,q\n5000,1\n")
