@@ -17,7 +17,9 @@ from dcilib.adaptive.design import Unmatched
 from dcilib.cli.destinations import check_destinations
 from dcilib.errors import InputError
 from dcilib.files.constraints import Sources, read_observed
+from dcilib.files.constraints.matching import folded
 from dcilib.files.formats import split_sheet
+from dcilib.problem.labels import listed
 
 _NUMBERS = ("budget", "rounds", "seed", "min_effective_size")
 _READING = {each.name: each.default for each in fields(Sources) if each.name != "notes"}
@@ -47,6 +49,7 @@ class StudyFile:
         named = (*self._sources.observed, *self._sources.targets, *earlier)
         self.inputs = [file, *(split_sheet(self._folder / name)[0] for name in named)]
         check_destinations([self.output], self.inputs)
+        self._names = ["sample", *(initial if isinstance(initial, dict) else ())]
         runs = self._read(str(self._folder / earlier[0])) if earlier else None
         self.study = Study(self.output, initial, Unmatched(self._match), earlier=runs, **numbers)
 
@@ -59,7 +62,10 @@ class StudyFile:
                 self._sources.lines(file)
 
     def answers(self, file: str) -> xr.Dataset:
-        answers = self._read(file)
+        """Its labels and parameters are known whatever their letter case, as observed columns are."""
+        answers, exact = self._read(file), {folded(name): name for name in self._names}
+        spelt = {name: exact.get(folded(name), name) for name in answers.variables}
+        answers = answers.rename_vars({old: new for old, new in spelt.items() if new not in spelt})
         answers.encoding["source"] = file
         return answers
 
@@ -185,5 +191,6 @@ def _number(key: str, value: Any) -> Any:
 
 def _check_known(word: str, known: Any, kind: str) -> None:
     if word not in known:
-        near = get_close_matches(word, known, 3, 0.5) or list(known)[:20]
-        raise InputError(f"{word!r} is no {kind}. Did you mean {' or '.join(near)}?")
+        near = get_close_matches(folded(word), known)
+        hint = f"Did you mean {' or '.join(near)}?" if near else f"Choose from {listed(known)}."
+        raise InputError(f"{word!r} is no {kind}. {hint}")

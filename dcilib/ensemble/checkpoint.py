@@ -74,6 +74,11 @@ class Checkpoint:
         """Whether there is work to lose: an answer, or runs that the user was asked to make."""
         return bool(self._outputs) or (self.folder / "asked.npz").exists()
 
+    @property
+    def longest(self) -> int:
+        """The most rows in a chunk. To load fewer at a time would read its file again and again."""
+        return max(len(rows) for _, rows in self._files.values())
+
     def _stored_settings(self) -> Settings:
         names = {file.name for file in self.folder.glob("[!.]*")}
         if not names and not self.folder.is_file():

@@ -35,10 +35,8 @@ class Draws:
         """The parameters of rising rows."""
         if self.given is not None:
             return self.given[rows].astype(float)
-        blocks, places = np.divmod(rows, BLOCK)
-        return np.vstack(
-            [self._block(block)[places[blocks == block]] for block in np.unique(blocks).tolist()]
-        )
+        parts = np.split(rows, np.flatnonzero(np.diff(rows // BLOCK)) + 1)
+        return np.vstack([self._block(int(part[0]) // BLOCK)[part % BLOCK] for part in parts])
 
     def fingerprint(self) -> str:
         """Tells one distribution or table from another, but not one processor's rounding from another's."""

@@ -62,25 +62,30 @@ def locked(path: Path, briefly: bool) -> Iterator[None]:
 
     The operating system holds the locks, and frees them when a process ends, however it ends.
     """
-    with ExitStack() as turn, ExitStack() as job:
+    with ExitStack() as turn:
         turn.enter_context(_holding(path, "turn", wait=True))
-        try:
-            job.enter_context(_holding(path, "lock", wait=False))
-        except Timeout:
-            raise InputError(
-                f"Another job is using {path}. Wait until it has ended, stop it, or choose another output."
-            ) from None
-        if not briefly:
-            turn.close()
-        yield
+        with _holding(path, "lock", wait=False):
+            if not briefly:
+                turn.close()
+            yield
 
 
 @contextmanager
 def _holding(path: Path, kind: str, wait: bool) -> Iterator[None]:
     file = path.resolve().with_name(f".{path.resolve().name}.{kind}")
-    with FileLock(file, blocking=wait):
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # safe while it is held: filelock lets go of a file that has no name
-                file.unlink()
+    lock = FileLock(file, blocking=wait)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another job is using {path}. Wait until it has ended, stop it, or choose another output."
+        ) from None
+    except OSError as error:  # some network file systems have no locks
+        if not wait:
+            notify(f"{path} cannot be locked ({error}). See that no other job uses it meanwhile.")
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # safe while it is held: filelock lets go of a file that has no name
+            file.unlink()
+        lock.release()

@@ -61,10 +61,11 @@ class Naming:
                 raise InputError(f"The model names an output {name!r}, which is taken. Rename it.")
 
 
-def blocks(size: int, samples: xr.Dataset) -> list[Array]:
-    """All the rows, in parts that take little memory in a set like this one."""
+def blocks(size: int, samples: xr.Dataset, least: int = 1) -> list[Array]:
+    """All the rows, in parts that take little memory in a set like this one, but have at `least` so many."""
     each_row = sum(math.prod(each.shape[1:]) for each in samples.variables.values() if "sample" in each.dims)
-    return np.array_split(np.arange(size), min(size, 1 + size * each_row // _BLOCK_VALUES))
+    length = max(least, _BLOCK_VALUES // each_row // least * least)
+    return np.split(np.arange(size), range(length, size, length))
 
 
 def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any]) -> None:
@@ -78,7 +79,7 @@ def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any
     unanswered = 0
     with replacing(checkpoint.path) as temporary, netCDF4.Dataset(temporary, "w") as file:
         labels = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
-        for rows in blocks(size, layout):
+        for rows in blocks(size, layout, checkpoint.longest):
             chunk = checkpoint.load(rows)
             failures = chunk.failures()
             arrays = {name: values for name, (_, values) in naming.to_variables(chunk.parameters).items()}

@@ -133,7 +133,7 @@ def test_the_first_answers_need_not_have_every_category_of_the_targets():
 
 def test_a_faulty_file_of_answers_is_named_and_nothing_is_stored():
     size = len(answer())
-    Path("bad.csv").write_text("sample,q\n5000,1\n")
+    Path("bad.csv").write_text("Sample,q\n5000,1\n")
     told = run("tell", "out.csv", "bad.csv", "--close")
     assert told.exit_code == 2
     assert "In bad.csv: Sample 5000 is unknown" in told.stderr

@@ -1,3 +1,4 @@
+import errno
 import json
 import re
 import shutil
@@ -159,6 +160,16 @@ def test_a_second_job_on_a_path_is_refused_until_the_first_is_killed(tmp_path):
     resumed = dcilib.simulate(model, path=path, **SETTINGS)
     xr.testing.assert_identical(resumed, dcilib.simulate(double, **SETTINGS))
     assert model.rows == 1 + 60
+
+
+def test_a_file_system_without_locks_is_named_and_used(tmp_path, monkeypatch, capsys):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    dcilib.simulate(double, path=tmp_path / "a.nc", **SETTINGS).close()
+    assert "cannot be locked" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [tmp_path / "a.nc"]
 
 
 def test_a_larger_size_adds_to_a_finished_file(tmp_path):
