@@ -9,7 +9,7 @@ export PATH := $(VENV)/bin:$(PATH)
 export JUPYTER_PATH := $(VENV)/share/jupyter
 unexport MPLBACKEND
 
-.PHONY: help book test browser-test notebooks data as-stated studies trust benchmarks
+.PHONY: help book lab test browser-test notebooks data as-stated studies trust benchmarks
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -18,14 +18,18 @@ book: $(READY) ## run every notebook and build _build/html/index.html
 	rm -rf _build
 	TQDM_DISABLE=1 $(BIN)/jupyter-book build --warningiserror --keep-going .
 
+lab: .venv/.lab ## open copies of the notebooks in JupyterLab
+	$(BIN)/python -m scripts.rerun.bundle build/lab
+	cd build/lab && $(VENV)/bin/python -m jupyterlab contents.ipynb
+
 test: $(READY) ## lint, check types, run the tests and compare the notebooks' results and figures
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --nbval -n auto --maxprocesses 4 --dist loadfile notebooks tests dcilib
 
-browser-test: $(READY) _build/html/index.html ## open every page of the built book in Chromium
-	$(BIN)/pytest -m browser -n 2 tests/book
+browser-test: $(READY) _build/html/index.html ## open every page of the built book in Chromium, and run its zip
+	$(BIN)/pytest -m browser -n 2 --dist loadgroup tests/book
 
 notebooks: $(READY) ## store what the notebooks print and draw, after a change that was meant
 	$(BIN)/python scripts/store_outputs.py notebooks/*.ipynb
@@ -45,9 +49,14 @@ trust: $(READY) ## measure the verdict and the standard errors on problems with 
 benchmarks: $(READY) ## measure every speed figure that the book quotes
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks
+	$(BIN)/python scripts/store_outputs.py notebooks/performance.ipynb
 
-_build/html/index.html: _config.yml _toc.yml $(shell find book notebooks dcilib -type f ! -path '*/__pycache__/*' ! -path '*/.*')
+_build/html/index.html: _config.yml _toc.yml $(shell find book notebooks dcilib scripts -type f ! -path '*/__pycache__/*' ! -path '*/.*')
 	$(MAKE) book
+
+.venv/.lab: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[lab]'
+	@touch $@
 
 $(READY): pyproject.toml constraints.txt
 	@test -x $(BIN)/pip || { \

@@ -21,14 +21,18 @@ bibtex_bibfiles:
 
 sphinx:
   recursive_update: true
+  local_extensions:
+    scripts.website: .
   config:
     # Jupyter Book's own list has Thebe, which points to an outside server and raises an error on every page.
     extensions:
       - jupyter_book
       - myst_nb
+      - scripts.website
       - sphinx-mathjax-offline
       - sphinx.ext.autodoc
       - sphinx.ext.napoleon
+      - sphinx.ext.viewcode
       - sphinx_book_theme
       - sphinx_comments
       - sphinx_copybutton

@@ -4,6 +4,7 @@ parts:
   - caption: Begin
     chapters:
       - file: notebooks/quick_start
+      - file: book/rerun
   - caption: The paper
     chapters:
       - file: notebooks/1_introduction
@@ -13,14 +14,14 @@ parts:
       - file: notebooks/5_iteration
       - file: notebooks/6_1_linear
       - file: notebooks/6_1_epochs
+      - file: notebooks/forward_model
       - file: notebooks/6_2_darcy
       - file: notebooks/6_3_comparison
       - file: book/conclusions
-      - file: notebooks/forward_model
   - caption: Beyond the paper
     chapters:
-      - file: notebooks/beyond_trust
       - file: notebooks/beyond_dual
+      - file: notebooks/beyond_trust
       - file: notebooks/beyond_adapt
       - file: notebooks/beyond_sensors
       - file: notebooks/beyond_initial
@@ -36,6 +37,7 @@ parts:
       - file: book/mrhyde
   - caption: Look-up
     chapters:
+      - file: book/figures
       - file: book/data
       - file: notebooks/performance
       - file: book/notation

@@ -22,8 +22,9 @@ __all__ = [
     "published_statistic",
 ]
 
-#: The constraints of the two Darcy inversions, in order.
+#: The constraints of the separate Darcy inversion, in order.
 SEPARATE = [f"Q{number}" for number in range(1, 13)]
+#: Those of the paired one.
 PAIRED = [*((f"Q{number}", f"Q{number + 8}") for number in range(1, 5)), "Q5", "Q6", "Q7", "Q8"]
 
 

@@ -14,4 +14,4 @@ def test_the_example_prints_what_is_shown(capsys):
 
 
 def test_links_lead_to_files():
-    assert [link for link in re.findall(r"\]\((.*?)\)", README) if not (ROOT / link).exists()] == []
+    assert [link for link in re.findall(r"\]\((?!https:)(.*?)\)", README) if not (ROOT / link).exists()] == []

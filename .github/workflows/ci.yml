@@ -22,6 +22,7 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
+      # The build takes the repository's address, for its source and launch buttons, from GITHUB_REPOSITORY.
       - run: .ci/run
       - uses: actions/upload-pages-artifact@v5
         with:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 __all__ = ["MATRIX", "qoi"]
 
+#: A row for each of Q1, Q2 and Q3.
 MATRIX = np.array([[2.0, 1.0], [2.5, 0.5], [-1.0, 1.0]])
 MATRIX.flags.writeable = False
 

@@ -26,17 +26,15 @@ async () => {
     if (!image.alt || /\.(png|svg)$/.test(image.alt)) report("no alt text", image.src);
   }
 
+  // Parsing a page is slow, so that is done only to look for a place in it.
+  const found = new Map();
   const documents = new Map();
-  const load = async (path) => {
-    const reply = await fetch(path);
-    const text = await reply.text();
-    return reply.ok && new DOMParser().parseFromString(path.endsWith(".html") ? text : "", "text/html");
-  };
+  const parse = async (path) => new DOMParser().parseFromString(await (await fetch(path)).text(), "text/html");
   for (const link of all("a[href]", document).filter((link) => link.origin === location.origin)) {
-    if (!documents.has(link.pathname)) documents.set(link.pathname, await load(link.pathname));
-    const target = documents.get(link.pathname);
-    const id = decodeURIComponent(link.hash.slice(1));
-    if (!target || (id && !target.getElementById(id))) report("broken link", link.href);
+    const [path, id] = [link.pathname, decodeURIComponent(link.hash.slice(1))];
+    if (!found.has(path)) found.set(path, (await fetch(path, { method: "HEAD" })).ok);
+    if (id && !documents.has(path)) documents.set(path, await parse(path));
+    if (!found.get(path) || (id && !documents.get(path).getElementById(id))) report("broken link", link.href);
   }
 
   // Whatever is wider than the page must scroll inside a box of its own.

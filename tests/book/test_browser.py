@@ -1,7 +1,6 @@
 """Open the built book in headless Chromium, cut off from everything but its own server."""
 
-import os
-import shutil
+import runpy
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -10,7 +9,10 @@ from pathlib import Path
 import nbformat
 import pytest
 import yaml
-from playwright.sync_api import sync_playwright
+
+import dcilib
+from scripts.rerun import bundle
+from scripts.rerun.readable import Book
 
 pytestmark = pytest.mark.browser
 
@@ -19,14 +21,6 @@ TOC = yaml.safe_load((ROOT / "_toc.yml").read_text())
 PAGES = [TOC["root"], *(chapter["file"] for part in TOC["parts"] for chapter in part["chapters"])]
 FIND_FAULTS = Path(__file__).with_name("find_faults.js").read_text()
 DESKTOP, PHONE = {"width": 1366, "height": 768}, {"width": 375, "height": 700}
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -42,15 +36,6 @@ def site():
         threading.Thread(target=server.serve_forever).start()
         yield f"http://127.0.0.1:{server.server_port}/"
         server.shutdown()
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = filter(None, [os.environ.get("CHROMIUM"), "chromium", "chromium-browser", "google-chrome"])
-    program = next(filter(None, map(shutil.which, names)), None)
-    assert program, "Install Chromium, or set CHROMIUM to its path."
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 
 
 @pytest.fixture
@@ -112,8 +97,37 @@ def test_notebook_can_be_downloaded(page, name):
     page.goto(f"{name}.html")
     link = page.locator("a.btn-download-source-button").evaluate("link => link.href")
     served = nbformat.reads(page.request.get(link).text(), as_version=4)
-    source = nbformat.read(ROOT / f"{name}.ipynb", as_version=4)
-    assert [cell.source for cell in served.cells] == [cell.source for cell in source.cells]
+    assert served == Book(ROOT).notebook(name)
+    assert (
+        page.locator("a.btn-download-zip-button").evaluate("link => link.pathname") == f"/{bundle.ZIP_NAME}"
+    )
+
+
+def test_a_name_leads_to_the_reference_and_on_to_its_source(page):
+    page.goto("notebooks/quick_start.html")
+    page.locator("article").get_by_role("link", name="invert", exact=True).first.click()
+    page.wait_for_url("**/reference.html#dcilib.invert")
+    page.locator("[id='dcilib.invert']").get_by_role("link", name="source").click()
+    assert "def invert(" in page.locator("#invert").inner_text()
+
+
+def test_the_reference_has_an_entry_for_every_public_name(page):
+    page.goto("book/reference.html")
+    entries = page.locator("article [id]").evaluate_all(
+        "all => all.map(each => each.id.replace('module-', ''))"
+    )
+    public = runpy.run_path(str(ROOT / "tests/released/record.py"))["public_names"]()
+    # A class describes its fields in its own entry. They have no parameters, as its methods do.
+    fields = [path for path in public if public[path] is None and public.get(path.rpartition(".")[0])]
+    assert [path for path in public if path not in (*entries, *fields)] == ["dcilib.models"]
+
+
+def test_the_site_says_what_it_ran(page):
+    page.goto("book/rerun.html")
+    assert f"dcilib {dcilib.__version__}" in page.locator("article").inner_text()
+    times = page.locator(".notebook-runs td:last-child").all_inner_texts()
+    assert len(times) == sum(name.startswith("notebooks/") for name in PAGES)
+    assert all(each.strip().removesuffix(" s").isdigit() for each in times)
 
 
 def test_first_page_fits_one_screen(page):

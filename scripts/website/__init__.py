@@ -1,0 +1,11 @@
+"""A Sphinx extension with what the site needs beyond Jupyter Book. Each module adds one thing."""
+
+from sphinx.application import Sphinx
+
+from scripts.website import docstrings, downloads, names, repository, runs
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    for module in (docstrings, downloads, names, repository, runs):
+        module.setup(app)
+    return {"parallel_read_safe": True, "parallel_write_safe": True}
