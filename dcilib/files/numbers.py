@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+import orjson
 
 from dcilib.files.cells import Stored
 
@@ -50,6 +51,8 @@ def parse(cell: str, decimal: str) -> float | None:
         return cell.value if type(cell.value) in (int, float) else None
     if cell in MISSING:
         return np.nan
+    if decimal == "." and "," not in cell and _PLAIN_NUMBER.fullmatch(cell):
+        return float(cell)
     plain = _FORTRAN.sub(r"\1e", cell.translate(_PLAIN))
     if not _SPELLINGS[decimal].fullmatch(plain):
         return None
@@ -91,7 +94,7 @@ def readings(cells: Sequence[str]) -> dict[str, np.ndarray]:
         values = _column(cells, ".", quick="_" not in joined)
         return {} if values is None else {".": values, ",": values}
     found = {
-        # Python's own conversion is far quicker, but it knows no thousands and reads the label 1_2 as twelve.
+        # The quick ways know no thousands, and Python reads the label 1_2 as twelve.
         mark: _column(cells, mark, quick=not stored and "_" not in joined and group not in joined)
         for mark, group in (".,", ",.")
     }
@@ -102,16 +105,15 @@ def _column(cells: Sequence[str], decimal: str, quick: bool) -> np.ndarray | Non
     for dtype in (np.int64, np.uint64) if quick or all(map(is_whole, cells)) else ():
         with suppress(ValueError, OverflowError):
             return np.array(list(map(int, cells)), dtype)
-    if quick and decimal == ".":
-        with suppress(ValueError):
-            return without_fill(np.array([float(cell or "nan") for cell in cells]))
+    if quick:  # orjson is as exact as Python, and many times as fast
+        text = ";".join(["null" if cell in MISSING else cell for cell in cells]).replace(",", ".")
+        if not text.replace("null", "").encode().translate(None, b"0123456789.eE+-;"):
+            with suppress(ValueError):
+                listed = orjson.loads(f"[{text.replace(';', ',')}]")
+                return without_fill(np.array(listed, float).reshape(len(cells)))
     values = []
     for cell in cells:
-        try:
-            value = float(cell.replace(",", ".")) if quick else parse(cell, decimal)
-        except ValueError:
-            value = parse(cell, decimal)
-        if value is None:
+        if (value := parse(cell, decimal)) is None:
             return None
         values.append(value)
     return without_fill(np.array(values, float))

@@ -121,7 +121,7 @@ class Table:
         start = footers.earliest_start(lines, self.width) if layout.numeric and not layout.stamped else TAIL
         self._add(lines[:start])
         for at, (number, row, *_) in enumerate(lines[start:], start):
-            named = (k for k in layout.numeric if any(layout.names[k : k + 1]))
+            named = (k for k in layout.numeric if any(layout.names[k : k + 1]) and any(row))
             above = {k: values for k in named for values in self.columns[k].readings.values()}
             if footers.starts(lines, at, self.width, above):
                 label = next((cell for line in lines[at:] for cell in line.cells if is_text(cell)), "")
