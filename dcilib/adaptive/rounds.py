@@ -128,7 +128,8 @@ def adapt(
                 result = conclude(pool, progress)
             replaces = result is None or finished.moved(result) > _SAME_AIM
         if replaces:
-            notify(f"{place} holds the runs of another call. They will be replaced when this one ends.")
+            cause = pool.obstacle or "the model or the targets have changed"
+            notify(f"This call cannot go on from {place}: {cause}. It will replace that file when it ends.")
             pool, result = Pool(design, checkpoint, anew=True), None
             _run_rounds(pool, runner, progress)
         elif result is not None:

@@ -112,13 +112,16 @@ class Runner:
     def _tasks(
         self, rows: Array, parameters: Callable[[Array], Array], spare: float, first: int
     ) -> Iterator[Task]:
-        """The rows, cut so that the last wave of tasks too has one for each worker."""
+        """The rows, cut so that all the workers end together: no task has more than its share of the rest.
+
+        A vectorized call may have a cost of its own, so those are cut evenly, a wave of them at a time.
+        """
         at, allowed = 0, len(rows) + spare + self.waste
         tolerated = min(spare, _TOLERATED_WASTE * self.size) if spare < math.inf else math.inf
         while at < min(len(rows), allowed - self.waste):
             width = self._workers.width()
             share = self.chunk or min(self.longest, math.ceil((len(rows) - at) / width))
-            for _ in range(width):
+            for _ in range(width if self.vectorized else 1):
                 length = min(share, first or share)
                 if not (self.vectorized or self.chunk):
                     length = int(np.clip(_CHUNK_SECONDS / max(self._seconds, 1e-9), 1, length))

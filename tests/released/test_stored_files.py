@@ -190,3 +190,22 @@ def test_a_finished_adapt_is_not_paid_for_again(tmp_path):
     result = dcilib.adapt(model, path=tmp_path / "runs.nc", **record["ADAPT"])
     assert model.runs <= 3
     np.testing.assert_array_equal(result.q, dcilib.read(RELEASED / "0.2.0" / "rounds.nc").q)
+
+
+def test_a_study_goes_on_from_a_killed_adapt_with_a_larger_budget(tmp_path):
+    shutil.copytree(RELEASED / "0.2.0" / "killed_adapt.nc.partial", tmp_path / "runs.nc.partial")
+    options = {name: value for name, value in record["ADAPT"].items() if name != "chunk"} | {"budget": 500}
+    study, model = dcilib.Study(tmp_path / "runs.nc", **options), record["NamedModel"]()
+    while (batch := study.ask()) is not None:
+        study.tell(batch.assign(model(batch)))
+    unbroken = dcilib.read(RELEASED / "0.2.0" / "rounds.nc")
+    assert model.runs == 500 - int((unbroken["round"] <= 2).sum()) - record["ADAPT"]["chunk"]
+    assert dcilib.summary(study.result()).sound
+
+
+def test_a_finished_adapt_has_no_plans_so_a_study_leaves_it_alone_if_the_budget_is_raised(tmp_path):
+    path = shutil.copy(RELEASED / "0.2.0" / "rounds.nc", tmp_path / "runs.nc")
+    options = {name: value for name, value in record["ADAPT"].items() if name != "chunk"}
+    assert dcilib.Study(path, **options).ask() is None
+    with pytest.raises(dcilib.InputError, match="lacks the plans of its rounds"):
+        dcilib.Study(path, **options | {"budget": 500})
