@@ -49,13 +49,18 @@ def told(outputs: Any, asked: Array, naming: Naming, layout: xr.Dataset | None) 
             )
     runs = runs_in(samples, rows, asked[rows], naming, layout)
     once = Chunk.joined([runs])  # in order, and with the last of a label that is repeated
-    news(once, runs)
+    for row in news(once, runs).rows[:1]:
+        raise InputError(f"Sample {row} has two answers, and the later one has failed. Leave that out.")
     return once
 
 
 def parameters_in(samples: xr.Dataset, naming: Naming, dimension: int) -> dict[str, Array | None]:
     """The values of each parameter, under the name that a table gives it; None if they are left out."""
     names = naming.names or [f"{naming.label[0]}_{k}" for k in range(dimension)]
+    if not naming.names and has_variable(samples, f"{naming.label[0]}_{dimension}"):
+        raise InputError(
+            f"These runs have more parameters than the {dimension} of initial. Give runs of this one."
+        )
     return {
         name: pd.to_numeric(column(samples, name), errors="coerce").astype(float)
         if has_variable(samples, name)
@@ -91,7 +96,8 @@ def runs_in(
     withdrawn = marked & (runs.numbers() == sum(values[0].size for values in runs.outputs.values()))
     for output in runs.outputs.values():
         output[withdrawn] = np.nan
-    runs.errors = dict.fromkeys(rows[runs.numbers() == 0].tolist(), "its outputs are NaN")
+    unanswered = np.setdiff1d(rows, rows[runs.numbers() > 0])  # a label may be repeated
+    runs.errors = dict.fromkeys(unanswered.tolist(), "its outputs are NaN")
     return runs
 
 
@@ -113,18 +119,17 @@ def _numbers(name: Any, variable: xr.Variable, layout: xr.Dataset | None) -> xr.
 
 
 def news(known: Chunk, runs: Chunk) -> Chunk:
-    """The runs that add to what is known. An answer may replace a failure, but nothing replaces an answer."""
+    """The runs that add to what is known. A second answer may differ from the first only if it fills gaps."""
     again = np.isin(runs.rows, known.rows)
-    before = known.rows.searchsorted(runs.rows[again])
+    again[again] = runs.numbers()[again] <= known.numbers()[known.rows.searchsorted(runs.rows[again])]
     for name, stored in known.outputs.items():
-        old = stored[before]
+        old = stored[known.rows.searchsorted(runs.rows[again])]
         new = runs.outputs[name][again] if runs.outputs else np.full_like(old, np.nan)
         for at in np.argwhere(np.isfinite(old) & differ(new, old, stored) & differ(old, new, stored))[:1]:
             raise InputError(
                 f"Sample {runs.rows[again][at[0]]} has two answers: {name} is {old[tuple(at)]:.12g} and "
                 f"{new[tuple(at)]:.12g}. An answer cannot be changed. Leave the later one out."
             )
-    again[again] = runs.numbers()[again] <= known.numbers()[before]
     return runs.only(runs.rows[~again])
 
 

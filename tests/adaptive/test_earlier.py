@@ -86,6 +86,12 @@ def test_runs_that_do_not_come_from_initial_are_refused(earlier, tmp_path, spoil
     assert not list(tmp_path.iterdir())
 
 
+def test_runs_of_a_model_with_more_parameters_are_refused(tmp_path):
+    runs = dcilib.simulate(lambda x: {"q": x.sum(axis=1)}, [stats.norm()] * 3, 30)
+    with pytest.raises(InputError, match="more parameters than the 2"):
+        dcilib.Study(tmp_path / "a.nc", [stats.norm()] * 2, OBSERVED, earlier=runs)
+
+
 def test_a_rounded_table_serves_and_so_do_very_few_runs(earlier, tmp_path):
     for size in (400, 3):
         table = earlier.isel(sample=slice(size)).to_dataframe().round(3)

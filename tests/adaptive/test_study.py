@@ -131,6 +131,18 @@ def test_runs_that_never_come_back_count_as_failed_until_they_do(study, adapted)
     assert "sample_problems" not in result.attrs
 
 
+def test_a_second_try_replaces_all_the_outputs_of_a_failed_run(study):
+    batch = answered(study(rounds=1).ask())
+    first = batch.assign(q=batch.q.where(batch.sample > 0), seconds=0 * batch.q + 60)
+    second = batch.assign(seconds=0 * batch.q + 7).sel(sample=[0])
+    with pytest.raises(InputError, match="the later one has failed"):
+        study(rounds=1).tell(xr.concat([second, first], "sample"))
+    study(rounds=1).tell(first)
+    study(rounds=1).tell(second)
+    result = study(rounds=1).result()
+    assert (result.failed, *result.seconds.values[:2]) == (0, 7, 60)
+
+
 def test_a_study_outlives_a_round_that_fails_whole(study):
     study(rounds=3).ask()
     study(rounds=3).close_round()
