@@ -19,14 +19,17 @@ class Problem(NamedTuple):
 
 
 def ring(x: Array) -> dict[str, Array]:
+    """The squared distance from the origin."""
     return {"square": x[:, 0] ** 2 + x[:, 1] ** 2}
 
 
 def banana(x: Array) -> dict[str, Array]:
+    """The height above a parabola, and the product of two other parameters."""
     return {"bend": x[:, 1] - x[:, 0] ** 2, "product": x[:, 2] * x[:, 3]}
 
 
 def two_clusters(x: Array) -> dict[str, Array]:
+    """The product of two parameters, which is large in two opposite corners."""
     return {"product": x[:, 0] * x[:, 1]}
 
 
