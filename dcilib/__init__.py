@@ -12,13 +12,22 @@ if TYPE_CHECKING:
     from dcilib.ensemble import simulate
     from dcilib.files import read, write
     from dcilib.inversion import choose, invert
-    from dcilib.problem.targets import Moments, Observations, Quantiles
+    from dcilib.problem.targets import Between, Moments, Observations, Quantiles
     from dcilib.reporting import report
-    from dcilib.results import density, effective_sample_size, f_divergence, means, resample
+    from dcilib.results import (
+        density,
+        effective_sample_size,
+        f_divergence,
+        means,
+        replicates,
+        resample,
+        reweight,
+    )
 
 __version__ = "0.3.0"
 
 __all__ = [
+    "Between",
     "InputError",
     "Moments",
     "Observations",
@@ -37,8 +46,10 @@ __all__ = [
     "paper",
     "plots",
     "read",
+    "replicates",
     "report",
     "resample",
+    "reweight",
     "simulate",
     "summary",
     "write",
@@ -46,6 +57,7 @@ __all__ = [
 
 # Names load on first use, so that `dcilib --help` does not wait for xarray and Numba.
 _HOMES = {
+    "Between": "problem.targets",
     "Moments": "problem.targets",
     "Observations": "problem.targets",
     "Quantiles": "problem.targets",
@@ -58,8 +70,10 @@ _HOMES = {
     "invert": "inversion",
     "means": "results",
     "read": "files",
+    "replicates": "results",
     "report": "reporting",
     "resample": "results",
+    "reweight": "results",
     "simulate": "ensemble",
     "summary": "diagnostics",
     "write": "files",

@@ -5,10 +5,9 @@ import xarray as xr
 
 from dcilib import models
 from dcilib.core import iteration
-from dcilib.core.constraint import Categorical, Continuous
 from dcilib.errors import InputError
-from dcilib.problem.constraints import build
 from dcilib.problem.pairs import Observed, as_pairs, labels_of
+from dcilib.problem.reading import read
 from dcilib.results.record import without_record
 
 __all__ = [
@@ -94,13 +93,10 @@ def published_statistic(result: xr.Dataset, observed: Observed) -> xr.DataArray:
     history = _history(result).values
     pairs, samples, columns = as_pairs(observed, result), result.drop_vars("r_value"), []
     for names, target in pairs:
-        constraint = build(samples, names, target, by_label=False)
-        if not isinstance(constraint, Continuous | Categorical):
+        if (densities := read(samples, names, target).densities) is None:
             raise InputError(f"The target of {names} has no density, and so no published statistic.")
-        density = constraint.observed_density()
-        columns.append(
-            [iteration.published_statistic(density, constraint.predicted_density(r), r) for r in history]
-        )
+        density = densities.observed()
+        columns.append([iteration.published_statistic(density, densities.predicted(r), r) for r in history])
     labels = labels_of([names for names, _ in pairs])
     return xr.DataArray(
         columns, {"constraint": labels, "iteration": np.arange(1, len(history) + 1)}, name="statistic"

@@ -6,7 +6,7 @@ weighted by the factors, gives the true means and supplies the observations. dci
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,8 @@ class Truth:
     def std(self, name: str) -> float:
         return float(np.sqrt(self.weights @ (self.columns[name] - self.mean(name)) ** 2))
 
-    def quantile(self, name: str, level: float) -> float:
-        return float(np.quantile(self.columns[name], level, weights=self.weights, method="inverted_cdf"))
+    def quantile(self, name: str, levels: Any) -> Any:
+        return np.quantile(self.columns[name], levels, weights=self.weights, method="inverted_cdf")
 
     def observe(self, random: np.random.Generator, count: int) -> Columns:
         """A new experiment: independent draws of every variable."""
@@ -58,7 +58,10 @@ class Problem:
     smooth: bool = False
     impossible: bool = False
     kept: Callable[[Columns], np.ndarray] | None = None  # the samples that the user has, if not all
-    methods: tuple[str, ...] = ("iterative", "dual")
+    methods: tuple[str, ...] = ("iterative", "dual")  # or "default", which passes no method
+    options: dict[str, Any] = field(default_factory=dict)  # for invert
+    runs: Callable[[np.random.Generator], Columns] | None = None  # in place of independent draws
+    replicated: bool = False  # judge percentiles and contrasts from the replicates, in place of means
 
     def draw(self, random: np.random.Generator, count: int) -> Columns:
         """Three standard normal parameters, and the model's outputs."""

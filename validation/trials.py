@@ -2,43 +2,83 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import dcilib
 from validation.catalogue import PROBLEMS
-from validation.problem import POOL, Problem, Truth
+from validation.problem import POOL, Columns, Problem, Truth
 
-# A Sound result is wrong if a constrained mean is further from the truth than so many standard errors plus
-# this share of its spread, or if so much of its weight lies where the truth has none.
+# A Sound result is wrong if the mean, the spread or a tail share of a constrained QoI is further from the
+# truth than so many standard errors plus this share of its standard deviation, or if so much of its weight
+# lies where the truth has none.
 WRONG_ERRORS, WRONG_SPREAD, WRONG_WEIGHT = 4, 0.02, 0.08
 # An error far below the pool's own is that of a mean which a target fixes. The pool cannot judge it.
 LEAST_JUDGED = 3
+TAIL = 0.95
+PERCENTILES = [0.1, 0.5, 0.9]
+
+
+def statistics(truth: Truth) -> Callable[[Columns], Columns]:
+    """What is judged: each variable and, for an output that is a number, its spread and its upper tail."""
+    numeric = [name for name, values in truth.columns.items() if values.dtype.kind in "fb"]
+    outputs = [name for name in numeric[3:] if truth.columns[name].dtype.kind == "f"][:3]
+    marks = {name: truth.quantile(name, [0.5, TAIL]) for name in outputs}
+
+    def of(columns: Columns) -> Columns:
+        spreads = {f"{name}: spread": abs(columns[name] - middle) for name, (middle, _) in marks.items()}
+        tails = {f"{name}: tail": columns[name] > high for name, (_, high) in marks.items()}
+        return {name: columns[name] for name in numeric} | spreads | tails
+
+    return of
+
+
+def other_statistics(samples: xr.Dataset, weights: xr.DataArray) -> xr.DataArray:
+    """Percentiles of p and y, and the difference of the means of p between the two halves of z."""
+    found = [samples[name].weighted(weights).quantile(PERCENTILES, dim="sample") for name in "py"]
+    first, second = (
+        samples.p.weighted(weights * side).mean("sample") for side in (samples.z > 0, samples.z <= 0)
+    )
+    return xr.concat([*found, (first - second).expand_dims(quantile=[0])], "quantile")
 
 
 def trials(problem: Problem, seeds: Iterable[int], pool: int = POOL) -> Iterator[dict]:
     """A row for each seed and method."""
     truth = Truth(problem, pool)
-    numeric = [name for name, values in truth.columns.items() if values.dtype.kind in "fb"]
-    true = pd.DataFrame({"mean": map(truth.mean, numeric), "std": map(truth.std, numeric)}, numeric)
-    pool_error = true["std"] * np.sqrt(truth.weights @ truth.weights)
+    judged_of = statistics(truth)
+    columns = judged_of(truth.columns)
+    means = pd.Series({name: truth.weights @ values for name, values in columns.items()})
+    stds = pd.Series({name: truth.weights @ (columns[name] - means[name]) ** 2 for name in columns}) ** 0.5
+    pool_error = stds * np.sqrt(truth.weights @ truth.weights)
+    if problem.replicated:
+        pooled = xr.Dataset({name: ("sample", truth.columns[name]) for name in "pyz"})
+        others = other_statistics(pooled, xr.DataArray(truth.weights, dims="sample"))
     for seed in seeds:
         random = np.random.default_rng([seed, *f"{problem.family} {problem.name}".encode()])
-        samples = problem.draw(random, problem.samples)
+        samples = problem.runs(random) if problem.runs else problem.draw(random, problem.samples)
         if problem.kept:
             samples = {name: values[problem.kept(samples)] for name, values in samples.items()}
         observed = problem.targets(truth, random)
         for method in problem.methods:
+            options = problem.options | {"method": None if method == "default" else method, "progress": False}
             with warnings.catch_warnings(action="ignore", category=dcilib.TrustWarning):
-                result = dcilib.invert(samples, observed, method=method, progress=False)
-            summary = dcilib.summary(result, numeric)
-            off, errors = abs(summary.means["mean"] - true["mean"]), summary.means["standard_error"]
-            constrained = [name for name in numeric if any(name in each for each in json.loads(result.qoi))]
-            far = off > WRONG_ERRORS * errors + WRONG_SPREAD * true["std"]
+                result = dcilib.invert(samples | judged_of(samples), observed, **options)
+            summary = dcilib.summary(result, list(columns))
+            off, errors = abs(summary.means["mean"] - means), summary.means["standard_error"]
+            qoi = {name for names in json.loads(result.qoi) for name in names}
+            far = (off > WRONG_ERRORS * errors + WRONG_SPREAD * stds)[
+                [name.partition(":")[0] in qoi for name in columns]
+            ]
             astray = np.average(problem.factors(samples) == 0, weights=result.r_value)
-            judged = errors > LEAST_JUDGED * pool_error
+            covered = (off <= 1.96 * errors)[errors > LEAST_JUDGED * pool_error]
+            if problem.replicated:
+                replicated = other_statistics(result, dcilib.replicates(result, 100, seed=seed))
+                covered = abs(other_statistics(result, result.r_value) - others) <= 1.96 * replicated.std(
+                    "replicate"
+                )
             yield {
                 "family": problem.family,
                 "problem": problem.name,
@@ -46,11 +86,13 @@ def trials(problem: Problem, seeds: Iterable[int], pool: int = POOL) -> Iterator
                 "seed": seed,
                 "sound": summary.sound,
                 "objection": "".join(text.partition(":")[0] for text in summary.problems[:1]),
-                "should_pass": problem.well_posed and (problem.smooth or method == "dual"),
-                "wrong": bool(problem.impossible or far[constrained].any() or astray > WRONG_WEIGHT),
+                "should_pass": problem.well_posed and (problem.smooth or method != "iterative"),
+                "wrong": bool(problem.impossible or far.any() or astray > WRONG_WEIGHT),
                 "astray": astray,
-                "intervals": 0 if problem.impossible else int(judged.sum()),
-                "covered": 0 if problem.impossible else int((off <= 1.96 * errors)[judged].sum()),
+                "error": (off / stds).mean(),
+                "effective": summary.effective_sample_size,
+                "intervals": 0 if problem.impossible else len(covered),
+                "covered": 0 if problem.impossible else int(covered.sum()),
             }
 
 

@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 
 from dcilib.core import Array
-from dcilib.core.constraint import Constraint
+from dcilib.core.constraint import Runs, live_runs
+from dcilib.core.dual.passes import Settings
 from dcilib.core.dual.solve import solve_dual
 from dcilib.errors import InputError
 from dcilib.inversion.solvers import check_dual_size
-from dcilib.problem.constraints import build
 from dcilib.problem.pairs import Observed, as_pairs
-from dcilib.problem.samples import column
+from dcilib.problem.reading import read, read_all
+from dcilib.problem.samples import columns_of
+from dcilib.problem.targets.base import Reading
 
-_NEWTON_STEPS = 100
+_SETTINGS = Settings(max_steps=100, refine=False)
 _SAME_START = 25  # characters of two errors that show them to be one; the rest may quote the values
 _MADE_UP = 400  # samples, on which to check the targets
 _WIDENINGS = 4.0 ** np.arange(5)  # of the predictions' scatter, when looking for a target beyond them
@@ -36,7 +38,7 @@ class Goal:
         self.groups = [[self.names.index(name) for name in names] for names, _ in self.pairs]
 
     def values(self, samples: xr.Dataset) -> Array:
-        return np.column_stack([column(samples, name) for name in self.names]).astype(float)
+        return np.column_stack(columns_of(samples, self.names)).astype(float)
 
     def check(self, values: Array) -> None:
         """Refuse a target that is at fault whatever the model gives, knowing only a handful of `values`.
@@ -46,9 +48,9 @@ class Goal:
         random = np.random.default_rng(0)
         trials = np.stack([_made_up(each[np.isfinite(each)], random) for each in values.T], axis=-1)
         built = [self._build_on_any(trials.copy(), names, target) for names, target in self.pairs]
-        check_dual_size([constraint for constraint in built if constraint is not None])
+        check_dual_size([each for reading in built if reading for each in reading.constraints])
 
-    def _build_on_any(self, trials: Array, names: tuple[str, ...], target: Any) -> Constraint | None:
+    def _build_on_any(self, trials: Array, names: tuple[str, ...], target: Any) -> Reading | None:
         for name, wanted in _subgroup(target).items():
             if isinstance(wanted, slice):
                 wanted = [end for end in (wanted.start, wanted.stop) if end is not None]
@@ -58,7 +60,7 @@ class Goal:
         for made_up in trials:
             try:
                 with np.errstate(all="ignore"):
-                    return build(self._samples(made_up), names, target)
+                    return read(self._samples(made_up), names, target)
             except InputError as error:
                 errors.append(error)
         *made_up_starts, real_start = (str(error)[:_SAME_START] for error in errors)
@@ -75,10 +77,12 @@ class Goal:
         pairs = self.pairs if which is None else [self.pairs[index] for index in which]
         try:
             with np.errstate(all="ignore"):  # a density may meet predictions that the model would never give
-                constraints = [build(samples, names, target) for names, target in pairs]
-                if not all(constraint.overlaps() for constraint in constraints):
+                readings = read_all(samples, pairs)
+                if any(each.refusal for each in readings):
                     return None
-                updated = solve_dual(constraints, initial, _NEWTON_STEPS, False, lambda: None, refine=False).r
+                constraints = [each for reading in readings for each in reading.constraints]
+                runs = Runs(initial / initial.sum(), live_runs(constraints, len(initial)))
+                updated = solve_dual(constraints, runs, _SETTINGS)[0].r
         except InputError:  # the fault may lie with the predictions; the runs themselves are checked later
             return None
         return updated if np.isfinite(updated).all() and updated.any() else None

@@ -1,252 +1,294 @@
-"""The kinds of constraint as arrays, and what a solver returns."""
+"""The one form of constraint: features of the runs, the means that they should have, and how well those are
+known."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from dcilib.core import Array
-from dcilib.core.directions import along, directions_of
-from dcilib.core.kde import kde
+from dcilib.core.features.basis import Basis, Group
+from dcilib.core.features.piecewise import Features
+from dcilib.core.rows import Rows
+
+FALSE_ALARM_RATE = 0.001  # of each kind of check, for a whole result
+MOST_UNREACHED = 0.02  # of a target's mass
+_MOST_KNOTS = 1000  # in all, since a Newton step costs the cube of the number of features
+_HIDDEN_SUBJECTS = 3  # the rule of three
+_RUNS_PER_NUMBER = 3  # with fewer, the fit follows single runs, and the errors no longer cover
 
 
 @dataclass
-class Continuous:
-    """QoI with a density.
+class Conditions:
+    """Moment conditions: each feature's mean should lie from `low` to `high`. Only a range makes these
+    differ.
 
-    `observed` holds equally weighted points: the observations, or stand-ins for a `density` or for
-    `weighted` observations. They are as informative as `size` independent draws, and leave out a share
-    `beyond` whose place is unknown. With `noise`, which holds draws of it, they are of the QoI plus noise.
+    Attributes
+    ----------
+    size
+        The number of independent subjects that the means were estimated from.
+    spread
+        The features' covariance in one subject, as far as the target itself shows it.
+    known
+        The covariance of the means that follows from the target alone: from its rows, or its stated errors.
+    hidden
+        For each feature that counts the subjects in some place, how many could be there though none is
+        expected. It is 0 for any other feature.
+    sampled
+        Marks the means that come from the subjects, and so have no stated error of their own.
+    shaping
+        Whether the features are ours, made to follow a distribution, and not the user's own numbers.
+    raked
+        Whether the means are to be met exactly where that does no harm, though they are estimates.
+    trusts_fit
+        Whether the fitted weights know the features' covariance better than `spread` does, as they do for
+        independent observations. Otherwise the larger of the two holds, in each direction.
+    observed
+        The features as they are taken of the observations, if noise makes those differ from the runs'.
     """
 
-    predicted: Array
-    observed: Array
+    features: list[Features]
+    low: Array
+    high: Array
     size: float
-    density: Callable[[Array], Array] | None = None
-    beyond: float = 0.0
-    weighted: tuple[Array, Array] | None = None
-    noise: Array | None = None
-    density_is_local: bool = False  # a bare function may be undefined beyond the samples
+    spread: Array
+    known: Array
+    hidden: Array
+    sampled: Array
+    shaping: bool = False
+    raked: bool = False
+    trusts_fit: bool = False
+    observed: list[Features] | None = None
+
+    def per_draw(self, fitted: Array) -> Array:
+        """The features' covariance in one subject, given that under the `fitted` weights.
+
+        It is not left to the target alone, or 20 subjects could call a tail empty.
+        """
+        if self.trusts_fit:
+            return fitted
+        variances, axes = np.linalg.eigh(fitted - self.spread)
+        return self.spread + (axes * np.maximum(variances, 0)) @ axes.T
+
+    def covariance(self, per_draw: Array) -> Array:
+        """V, the covariance of the means."""
+        return self.known + (per_draw - self.spread) * np.outer(self.sampled, self.sampled) / self.size
+
+    def unseen(self, per_draw: Array) -> Array:
+        """What to add to V because a place where no subject is expected may still hold one or two."""
+        lacking = np.maximum(self.hidden / self.size - np.diag(per_draw), 0)
+        return np.diag(lacking * self.sampled / self.size)
+
+
+class Runs(NamedTuple):
+    """Initial weights that sum to 1, the runs that may keep any, and the cluster of each."""
+
+    initial: Array
+    live: Array | None = None
+    clusters: Array | None = None
+
+
+class Gap(NamedTuple):
+    """How far weighted runs are from a target in one respect, and how far is too far."""
+
+    size: float
+    limit: float
 
     @property
-    def dimension(self) -> int:
-        return len(self.predicted)
-
-    def observed_density(self) -> Array:
-        if self.density is not None:
-            return self.density(self.predicted)
-        points, masses = self.weighted or (self.observed, np.ones(self.observed.shape[1]))
-        return kde(points, masses, self.predicted)
-
-    def predicted_density(self, weights: Array, out: Array | None = None) -> Array:
-        return kde(self.predicted, weights, out=out)
-
-    def volume(self) -> float:
-        """The unit in which a density counts as small."""
-        return float(self.predicted.std(axis=1).prod())
-
-    def overlaps(self) -> bool:
-        """Whether any observation falls within the range of the samples."""
-        predicted = self.as_measured().predicted
-        low, high = predicted.min(axis=1, keepdims=True), predicted.max(axis=1, keepdims=True)
-        inside = ((self.observed >= low) & (self.observed <= high)).all(axis=0)
-        return self.beyond < 1 - 1e-9 and bool(inside.any())
-
-    def subset(self, rows: Array) -> "Continuous":
-        return replace(self, predicted=self.predicted.take(rows, axis=1))
-
-    def as_measured(self) -> "Continuous":
-        """The constraint with a draw of the noise added to each sample, to compare like with like."""
-        if self.noise is None:
-            return self
-        draws = np.random.default_rng(0).permutation(max(self.predicted.shape[1], self.noise.shape[1]))
-        noise = self.noise.take(draws[: self.predicted.shape[1]], axis=1, mode="wrap")
-        return replace(self, predicted=self.predicted + noise, noise=None)
-
-    @cached_property
-    def directions(self) -> Array:
-        return directions_of(self.observed)
-
-    @cached_property
-    def centre(self) -> Array:
-        return self.observed.mean(axis=1)
-
-    @cached_property
-    def observed_along(self) -> list[Array]:
-        """The sorted observed values along each direction."""
-        return [np.sort(along(self.observed, row, self.centre)) for row in self.directions]
-
-    def predicted_along(self, index: int) -> Array:
-        return along(self.predicted, self.directions[index], self.centre)
-
-    def noise_along(self, index: int) -> Array:
-        """Draws of the noise along a direction; a single zero if there is none."""
-        return np.zeros(1) if self.noise is None else self.directions[index] @ self.noise
+    def ratio(self) -> float:
+        return self.size / self.limit
 
 
 @dataclass
-class Categorical:
-    """QoI with few values. `codes` index the observed `shares`; a last share is for unpredicted values.
+class Comparison:
+    """Weighted runs beside a target as it was given. The first of the `gaps` is the main one.
 
-    `levels` are the predicted values, and `groups`, if given, the code of each: several may share one.
-    The shares are met exactly where they can be, as in raking, unless they are `soft`.
+    `unreached` is the target's share that lies where no run does, and `beyond_reach` says if that matters.
+    Of that share, `crowded_out` lies among runs that some constraint excludes.
+    `witnesses` are features that would show the solver what it has missed.
     """
 
-    codes: Array
-    shares: Array
-    size: float
-    levels: list[Any] = field(default_factory=list)
-    groups: Array | None = None
-    soft: bool = False
-    dimension: ClassVar[int] = 1
-
-    def predicted_shares(self, weights: Array) -> Array:
-        return np.bincount(self.codes, weights, len(self.shares)) / weights.sum()
-
-    def observed_density(self) -> Array:
-        return self.shares[self.codes]
-
-    def predicted_density(self, weights: Array, out: Array | None = None) -> Array:
-        return self.predicted_shares(weights).take(self.codes, out=out)
-
-    def volume(self) -> float:
-        return 1.0
-
-    def overlaps(self) -> bool:
-        return bool(self.shares[:-1].any())
-
-    def subset(self, rows: Array) -> "Categorical":
-        return replace(self, codes=self.codes[rows])
-
-
-class Term(NamedTuple):
-    """A function of the QoI, and the mean that it should have.
-
-    ``"mean"`` is the QoI on its one axis. ``"product"`` multiplies two, each less its entry of `at`.
-    ``"below"`` is 1 under ``at[0]``, ``at[1]`` at that very value, and 0 above. `scale` is about the
-    function's standard deviation, and `error` the standard error of `wanted`, where one was stated.
-    """
-
-    kind: str
-    axes: tuple[int, ...]
-    at: tuple[float, ...]
-    wanted: float
-    scale: float
-    error: float = 0.0
-
-    def values(self, predicted: Sequence[Array] | Array) -> Array:
-        first = predicted[self.axes[0]]
-        if self.kind == "product":
-            return (first - self.at[0]) * (predicted[self.axes[1]] - self.at[1])
-        if self.kind == "below":
-            return (first < self.at[0]) + self.at[1] * (first == self.at[0])
-        return first
-
-
-@dataclass
-class Averages:
-    """Means of a few functions of the QoI: moments, or the shares below quantiles.
-
-    They were estimated from `size` draws. `correlation` is that of the terms within one draw.
-    If a term asks for more than the samples span, `obstacle` holds the caller's words for that.
-    A mean `at_edge` of its QoI's range, such as a share of 0, can be met only by the samples on that edge.
-    """
-
-    predicted: Array
-    terms: list[Term]
-    size: float
-    correlation: Array
-    obstacle: str = ""
-    at_edge: tuple[int, ...] = ()
+    gaps: dict[str, Gap]
+    unreached: float = 0.0
+    beyond_reach: bool = False
+    crowded_out: float = 0.0
+    mean_shift: float = np.nan
+    variance_ratio: float = np.nan
+    witnesses: list[Features] = field(default_factory=list)
 
     @property
-    def dimension(self) -> int:
-        return len(self.predicted)
+    def shown(self) -> Gap:
+        """The main gap, unless it passes while another gap in probability does not."""
+        failed = [self.gaps[name] for name in self.failures if name not in ("mean", "spread")]
+        return next(iter(failed or self.gaps.values()))
 
-    def stated_errors(self) -> Array:
-        """Each term's stated error, in units of its scale."""
-        return np.array([term.error / term.scale for term in self.terms])
-
-    def overlaps(self) -> bool:
-        return not self.obstacle
-
-    def subset(self, rows: Array) -> "Averages":
-        return replace(self, predicted=self.predicted.take(rows, axis=1))
+    @property
+    def failures(self) -> list[str]:
+        return [name for name, gap in self.gaps.items() if not gap.size <= gap.limit]
 
 
-Simple = Continuous | Categorical | Averages
+class Standing(NamedTuple):
+    """How one constraint stands under some weights.
+
+    `weights` are those of its members, which sum to 1 and are worth `effective` runs; only the `live` ones
+    may have any. `means` are those of its features, and `errors` the standard errors of their targets. `pull`
+    is how far the other constraints force it off its target, in standard deviations. `tests` counts the
+    comparisons in the whole result. Unless they are `thorough`, slow tests are left out.
+    """
+
+    weights: Array
+    effective: float
+    live: Array | None
+    means: Array
+    errors: Array
+    pull: float
+    tests: int
+    thorough: bool
 
 
-class Piece(NamedTuple):
-    """A constraint on the samples that are `members`, or on all. It holds the rows of those alone."""
+@dataclass(kw_only=True, eq=False)
+class Constraint(ABC):
+    """A target for the `points` of the runs that are `members`, or of all.
 
-    constraint: Simple
+    Attributes
+    ----------
+    size
+        The number of independent subjects behind the target.
+    excluded
+        Features that are 1 at the runs which the target gives no weight.
+    obstacle
+        The reason, if there is one, why no weights on these runs can meet the target.
+    ranges
+        Words for each feature whose mean has a range, by its position.
+    shows_shape
+        Whether the target claims a whole distribution, which very few subjects cannot show.
+    rows
+        Its observations, if it has any.
+    owner, share
+        The user's constraint that this is a part of, and how much of that one's target it holds.
+    scope, picture
+        Where the points came from, and what to draw of the target. The core only carries them along.
+    """
+
+    points: Array
+    size: float
     members: Array | None = None
-    owner: int = 0  # the user's constraint that it is part of
-    group: Any = None  # how the members were chosen, which the core only carries along
-    share: float = 1.0  # of that constraint's target: less than all for one label among several
+    excluded: list[Features] = field(default_factory=list)
+    obstacle: str = ""
+    ranges: dict[int, str] = field(default_factory=dict)
+    shows_shape: bool = False
+    rows: Rows | None = None
+    owner: int = 0
+    share: float = 1.0
+    scope: Any = None
+    picture: Any = None
+
+    #: The number of lines along which it has splines.
+    lines = 0
+
+    @property
+    @abstractmethod
+    def runs_needed(self) -> float:
+        """The effective runs that fitting it uses up."""
+
+    @abstractmethod
+    def conditions(self, runs: float, live: Array | None, witnesses: Sequence[Features] = ()) -> Conditions:
+        """Its features, as fine as so many effective runs for each line can carry, and the `witnesses`.
+
+        `live` marks the members that may have weight. The target's mass beyond them is left out.
+        """
+
+    @abstractmethod
+    def compare(self, standing: Standing) -> Comparison:
+        """Measure what is left of the misfit."""
+
+    def left_out(self, live: Array | None) -> tuple[list[Features], Array]:
+        """Features, and how far their means were moved by leaving out the mass beyond the `live` runs."""
+        return [], np.zeros(0)
 
     def own(self, values: Array) -> Array:
-        """The members' entries of an array over all samples."""
+        """The members' entries of an array over all runs."""
         return values if self.members is None else values[self.members]
 
-    def subset(self, rows: Array) -> "Piece":
-        if self.members is None:
-            return self._replace(constraint=self.constraint.subset(rows))
-        places = np.cumsum(self.members) - 1
-        members = self.members[rows]
-        return self._replace(constraint=self.constraint.subset(places[rows][members]), members=members)
 
+@dataclass(kw_only=True, eq=False)
+class Stated(Constraint):
+    """A target that is a few numbers, such as moments, shares, or the shares below quantiles.
 
-@dataclass
-class Grouped:
-    """Constraints within subgroups. A label observed jointly with numbers is one for each label."""
-
-    pieces: list[Piece]
-
-    @property
-    def size(self) -> float:
-        return self.pieces[0].constraint.size
-
-    def overlaps(self) -> bool:
-        first, *others = (piece.constraint.overlaps() for piece in self.pieces)
-        return first and (not others or any(others))
-
-    def subset(self, rows: Array) -> "Grouped":
-        return Grouped([piece.subset(rows) for piece in self.pieces])
-
-
-Constraint = Simple | Grouped
-
-
-def pieces_of(constraints: Sequence[Constraint]) -> list[Piece]:
-    """All constraints as one flat list. Pieces that have no sample are left out."""
-    return [
-        piece._replace(owner=owner)
-        for owner, constraint in enumerate(constraints)
-        for piece in (constraint.pieces if isinstance(constraint, Grouped) else [Piece(constraint)])
-        if piece.members is None or piece.members.any()
-    ]
-
-
-@dataclass
-class Run:
-    """The r-values of a solver, with its record.
-
-    The dual method adds more, by the number of each piece. `pull` is how far it was moved off its target, in
-    the target's standard deviations. Those `at_odds` disagree by more than their errors explain. Those
-    `reshaped` were given cells, which moved the stated share of the weight. If fit was given up for
-    effective samples, `untraded` holds the r-values from before.
+    `lost` is how far the `wanted` means were moved, because the runs cannot reach all of the target. A miss
+    under the `tolerance` is put down to rounding. `moments` gives the mean shift and the variance ratio.
     """
 
-    r: Array
-    stop_reason: str = "max_epochs"
-    diagnostics: list[float] = field(default_factory=list)
-    divergences: list[Array] = field(default_factory=list)
-    history: list[Array] = field(default_factory=list)
-    pull: Array | None = None
-    at_odds: list[int] = field(default_factory=list)
-    reshaped: dict[int, float] = field(default_factory=dict)
-    untraded: Array | None = None
+    wanted: Conditions
+    lost: Array | float = 0.0
+    tolerance: Array
+    unreached: float = 0.0
+    moments: Callable[[Array], tuple[float, float]] = lambda means: (np.nan, np.nan)
+
+    @property
+    def runs_needed(self) -> float:
+        return _RUNS_PER_NUMBER * len(self.wanted.low)
+
+    def conditions(self, runs: float, live: Array | None, witnesses: Sequence[Features] = ()) -> Conditions:
+        return self.wanted
+
+    def compare(self, standing: Standing) -> Comparison:
+        nearest = standing.means.clip(self.wanted.low, self.wanted.high)
+        sizes = np.abs(standing.means - nearest + self.lost)
+        limits = -ndtri(FALSE_ALARM_RATE / standing.tests / len(sizes)) * standing.errors + self.tolerance
+        worst = max(map(Gap, sizes.tolist(), limits.tolist()), key=lambda gap: gap.ratio)
+        matters = self.unreached > MOST_UNREACHED or (worst.ratio > 1 and self.unreached > worst.size / 2)
+        return Comparison({"numbers": worst}, self.unreached, matters, 0.0, *self.moments(standing.means))
+
+
+def stated_conditions(
+    features: list[Features],
+    low: Array,
+    high: Array,
+    size: float,
+    spread: Array | None = None,
+    errors: Array | None = None,
+    are_shares: bool = False,
+) -> Conditions:
+    """Means that come from `size` subjects, except for those to which the covariance `errors` gives one."""
+    zeros = np.zeros((len(low), len(low)))
+    spread, errors = (zeros if each is None else each for each in (spread, errors))
+    sampled = np.diag(errors) == 0
+    known = errors + spread * np.outer(sampled, sampled) / size
+    return Conditions(
+        features, low, high, size, spread, known, np.full(len(low), _HIDDEN_SUBJECTS * are_shares), sampled
+    )
+
+
+def affordable(constraints: Sequence[Constraint], effective: Sequence[float]) -> list[float]:
+    """The effective runs that each line of each constraint has to itself, short of too many knots in all."""
+    lines = max(sum(each.lines for each in constraints), 1)
+    return [min(size / lines, (_MOST_KNOTS / lines) ** 3 / 2) for size in effective]
+
+
+def conditions_of(
+    constraints: Sequence[Constraint],
+    live: Array | None,
+    fineness: Sequence[float],
+    witnesses: Sequence[Sequence[Features]] = (),
+) -> list[Conditions]:
+    parts = zip(constraints, fineness, witnesses or [()] * len(constraints), strict=True)
+    return [each.conditions(runs, None if live is None else each.own(live), own) for each, runs, own in parts]
+
+
+def basis_of(constraints: Sequence[Constraint], conditions: Sequence[Conditions], count: int) -> Basis:
+    pairs = zip(constraints, conditions, strict=True)
+    return Basis([Group(own.features, each.points, each.members) for each, own in pairs], count)
+
+
+def live_runs(constraints: Sequence[Constraint], count: int) -> Array | None:
+    """The runs that no constraint excludes. None if that is all, or too few to show what conflicts."""
+    groups = [Group(each.excluded, each.points, each.members) for each in constraints if each.excluded]
+    if not groups:
+        return None
+    basis = Basis(groups, count)
+    live = basis.combine(np.ones(basis.size), np.zeros(basis.size)) == 0
+    return live if 0 < np.count_nonzero(live) < count else None

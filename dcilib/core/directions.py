@@ -1,6 +1,5 @@
 """The lines along which a joint constraint is fitted and checked."""
 
-from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +10,7 @@ _LEAST_SPREAD = 1e-4  # along a direction with less, collinear QoI vary only by 
 _PLANE_ANGLES = np.pi / 6 * np.array([1, 2, 4, 5])  # with the two diagonals, six evenly spread lines
 
 
-def directions_of(observed: Array) -> Array:
+def directions_of(observed: Array, masses: Array) -> Array:
     """Rows that project the QoI onto lines: the axes first, then oblique ones.
 
     The squares of these projections span all quadratics, so they pin down the covariance.
@@ -20,7 +19,9 @@ def directions_of(observed: Array) -> Array:
     axes = list(np.eye(dimension))
     if dimension == 1:
         return np.array(axes)
-    correlation = np.corrcoef(observed)
+    covariance = np.cov(observed, aweights=masses, ddof=0)
+    scale = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(scale, scale)
 
     def spread(row: Array) -> float:
         return float(np.sqrt(max(row @ correlation @ row, 1e-30)))
@@ -31,13 +32,4 @@ def directions_of(observed: Array) -> Array:
         if dimension == 2 and min(spread(a + b), spread(a - b)) > _LEAST_SPREAD:
             along, across = (a + b) / spread(a + b), (a - b) / spread(a - b)
             oblique += [np.cos(angle) * along + np.sin(angle) * across for angle in _PLANE_ANGLES]
-    scale = observed.std(axis=1)
     return np.array(axes + [row / scale for row in oblique if spread(row) > _LEAST_SPREAD])
-
-
-def along(points: Array, row: Array, centre: Array) -> Array:
-    """Points projected onto a line. An axis is returned as it is, and the rest about `centre`."""
-    axes = np.flatnonzero(row)
-    if len(axes) == 1 and row[axes[0]] == 1:
-        return points[axes[0]]
-    return reduce(np.add, (row[axis] * (points[axis] - centre[axis]) for axis in axes))

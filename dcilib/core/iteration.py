@@ -8,8 +8,8 @@ import numpy as np
 
 from dcilib.compiled.jit import compiled, over_spans
 from dcilib.core import Array
-from dcilib.core.checks.misfit import measure
-from dcilib.core.constraint import Categorical, Continuous, Run, pieces_of
+from dcilib.core.kde import kde
+from dcilib.core.run import Run
 from dcilib.core.weights import effective_size
 
 DENSITY_FLOOR = 1e-12  # of standardized QoI; a sample with less predicted density gets no weight
@@ -17,6 +17,47 @@ _TINY = 1e-300
 _NEGLIGIBLE_GAIN = 0.002  # over the effective sample size; chance alone gives a divergence of 0.5 over it
 _LEAST_DRIFT, _GROWTH = 0.02, 1.02  # an E(r) so far from 1, and further than an epoch ago, is a sign of harm
 _HARM = 1.1  # an epoch that multiplies the squared misfits by more is undone
+
+
+@dataclass
+class Smoothed:
+    """The densities of QoI that are numbers. The observed one is a kernel estimate from `sources`, if any."""
+
+    points: Array
+    density: Callable[[Array], Array]
+    sources: int = 0
+
+    def observed(self) -> Array:
+        return self.density(self.points)
+
+    def predicted(self, weights: Array, out: Array | None = None) -> Array:
+        return kde(self.points, weights, out=out)
+
+    def volume(self) -> float:
+        """The unit in which a density counts as small."""
+        return float(self.points.std(axis=1).prod())
+
+
+@dataclass
+class Counted:
+    """The densities of categories, which are their shares. With these the algorithm is raking."""
+
+    codes: Array
+    shares: Array
+
+    def observed(self) -> Array:
+        return self.shares[self.codes]
+
+    def predicted(self, weights: Array, out: Array | None = None) -> Array:
+        return (np.bincount(self.codes, weights, len(self.shares)) / weights.sum()).take(self.codes, out=out)
+
+    def volume(self) -> float:
+        return 1.0
+
+
+Densities = Smoothed | Counted
+#: For some r-values: each constraint's misfit, unsmoothed, and the least misfit that would matter.
+Misfits = Callable[[Array], tuple[Array, Array]]
 
 
 def published_statistic(observed: Array, predicted: Array, r: Array) -> float:
@@ -68,9 +109,10 @@ class Rule:
 
 
 def iterate(
-    constraints: Sequence[Continuous | Categorical],
+    constraints: Sequence[Densities],
     weights: Array,
     rule: Rule,
+    misfits: Misfits,
     keep: bool,
     on_step: Callable[[], object],
 ) -> Run:
@@ -78,7 +120,7 @@ def iterate(
     observed = []
     for index, constraint in enumerate(constraints):
         with _blaming(index):
-            observed.append(constraint.observed_density())
+            observed.append(constraint.observed())
     floors = [DENSITY_FLOOR / constraint.volume() for constraint in constraints]
     statistic = published_statistic if rule.published else kl_estimate
     run = Run(weights / weights.mean())
@@ -87,7 +129,7 @@ def iterate(
 
     def predict(index: int) -> Array:
         with _blaming(index):
-            return constraints[index].predicted_density(run.r, buffer)
+            return constraints[index].predicted(run.r, buffer)
 
     first = predict(0)
     for epoch in range(rule.max_epochs):
@@ -106,7 +148,7 @@ def iterate(
                 run.stop_reason = "diagnostic"
                 break
         run.r /= mean
-        if rule.automatic and epoch and _did_harm(constraints, before, run, epoch * len(constraints)):
+        if rule.automatic and epoch and _did_harm(misfits, before, run, len(constraints)):
             del run.diagnostics[epoch * len(constraints) :], run.history[epoch * len(constraints) :]
             run.r, run.stop_reason = before, "stalled"
             break
@@ -126,20 +168,17 @@ def iterate(
     return run
 
 
-def _did_harm(
-    constraints: Sequence[Continuous | Categorical], before: Array, run: Run, first_step: int
-) -> bool:
+def _did_harm(misfits: Misfits, before: Array, run: Run, steps: int) -> bool:
     """Whether an epoch took the samples themselves further from the constraints.
 
     No smoothed density can match one with a jump, and trying piles weight at the jump without end. E(r)
     then drifts from 1, which is the cheap sign that we look for first.
     """
-    drift = np.abs(np.array(run.diagnostics[first_step - len(constraints) :]) - 1)
-    if drift[len(constraints) :].max() < max(_LEAST_DRIFT, _GROWTH * drift[: len(constraints)].max()):
+    drift = np.abs(np.array(run.diagnostics[-2 * steps :]) - 1)
+    if drift[steps:].max() < max(_LEAST_DRIFT, _GROWTH * drift[:steps].max()):
         return False
-    old, new = (measure(pieces_of(constraints), r, shapes=False) for r in (before, run.r))
-    worse = sum(each.main.size**2 for each in new) > _HARM * sum(each.main.size**2 for each in old)
-    return worse and any(each.main.size > each.independent_limit / 2 for each in new)
+    (old, _), (new, least) = misfits(before), misfits(run.r)
+    return bool(new @ new > _HARM * old @ old and (new > least).any())
 
 
 def update(r: Array, observed: Array, predicted: Array, floor: float, mean: float, new: Array) -> float:

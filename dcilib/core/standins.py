@@ -1,4 +1,4 @@
-"""Equally weighted points that stand in for a distribution, or for weighted observations.
+"""Points with masses that stand in for a distribution.
 
 They let the dual method and the checks treat every target as they treat observations.
 """
@@ -9,19 +9,22 @@ from contextlib import suppress
 import numpy as np
 
 from dcilib.core import Array
-from dcilib.core.weights import effective_size, systematic
+from dcilib.core.weights import effective_size
 
-COUNT = 2**16
-LEVELS = (np.arange(COUNT) + 0.5) / COUNT
+DRAWS = 2**17  # of a joint distribution
+# On a line the points are quantiles, each for a slice of the probability. The slices shrink towards the
+# tails.
+_SLICES = np.sin(np.linspace(0, np.pi / 2, 2049)) ** 2
+LEVELS, MASSES = (_SLICES[:-1] + _SLICES[1:]) / 2, np.diff(_SLICES)
+_NOISE_SLICES = 128
 _EXACT_QUANTILES = 129
 _CELLS = 128  # of quadrature between two exact quantiles
 _QUADRATURE_ERROR = 1e-3
-_MOST_REDONE = 2000  # exact quantiles that are worth their cost where quadrature fails
+_NEGLIGIBLE = 1e-5  # a missing mass
 _FURTHEST = 1000  # ranges of the samples, to which a bare density is followed
 _SMALL_TAIL = 0.05  # a larger missing mass is objected to wherever it lies
 _FREEDOM = 5  # of the Student proposal
 _ADAPTATIONS = 4
-_COPIES = 8  # of the average weighted observation, at least
 
 
 def by_quantiles(quantile: Callable[[Array], Array], density: Callable[[Array], Array]) -> Array:
@@ -30,7 +33,7 @@ def by_quantiles(quantile: Callable[[Array], Array], density: Callable[[Array], 
     SciPy finds many quantile functions by slow root finding. So only a few values are exact, evenly spread
     in log-odds, and the density is integrated between them.
     """
-    log_odds = np.log(2 * COUNT - 1) * np.linspace(-1, 1, _EXACT_QUANTILES)
+    log_odds = np.log(1 / LEVELS[0] - 1) * np.linspace(-1, 1, _EXACT_QUANTILES)
     levels = 1 / (1 + np.exp(-log_odds))
     exact = quantile(levels)
     edges = np.linspace(exact[:-1], exact[1:], _CELLS + 1, axis=1)
@@ -43,8 +46,7 @@ def by_quantiles(quantile: Callable[[Array], Array], density: Callable[[Array], 
     failed = np.abs(masses.sum(axis=1) / shares - 1) > _QUADRATURE_ERROR
     redone = np.flatnonzero(failed[np.clip(levels.searchsorted(LEVELS) - 1, 0, len(shares) - 1)])
     if len(redone):
-        step = len(redone) // _MOST_REDONE + 1
-        points[redone] = quantile(LEVELS[redone[::step]])[np.arange(len(redone)) // step]
+        points[redone] = quantile(LEVELS[redone])
     return np.sort(points)[None]
 
 
@@ -63,7 +65,7 @@ def by_quadrature(density: Callable[[Array], Array], predicted: Array) -> tuple[
     edges = np.interp(np.arange(8 * len(coarse) - 7) / 8, np.arange(len(coarse)), coarse)
     cumulative = _integral(density, edges)
     inside, missing = np.interp(LEVELS * cumulative[-1], cumulative, edges), max(1 - cumulative[-1], 0.0)
-    if not 1 / COUNT < missing < 0.5:
+    if not _NEGLIGIBLE < missing < 0.5:
         return inside[None], missing
 
     steps = np.ptp(edges) * np.geomspace(1e-6, _FURTHEST, 2000)
@@ -74,17 +76,22 @@ def by_quadrature(density: Callable[[Array], Array], predicted: Array) -> tuple[
             return np.interp(LEVELS * cumulative[-1], cumulative, wider)[None], 0.0
     if missing > _SMALL_TAIL:
         return inside[None], missing
-    further = max(edges[[0, -1]], key=lambda end: abs(end - inside.mean()))
-    tail = further + (further - inside.mean()) * np.linspace(1e-3, 0.5, round(missing * COUNT))
-    return np.sort(np.append(inside, tail))[None], 0.0
+    mean = inside @ MASSES
+    if edges[-1] - mean > mean - edges[0]:
+        return np.interp(LEVELS, [*LEVELS * (1 - missing), 1], [*inside, 1.5 * edges[-1] - mean / 2])[
+            None
+        ], 0.0
+    return np.interp(LEVELS, [0, *missing + LEVELS * (1 - missing)], [1.5 * edges[0] - mean / 2, *inside])[
+        None
+    ], 0.0
 
 
 def _integral(density: Callable[[Array], Array], edges: Array) -> Array:
     return np.append(0, np.cumsum(density((edges[:-1] + np.diff(edges) / 2)[None]) * np.diff(edges)))
 
 
-def by_importance(density: Callable[[Array], Array], predicted: Array) -> tuple[Array, float, float]:
-    """Draws from a joint density in the samples' box, a high estimate of its mass, and their worth."""
+def by_importance(density: Callable[[Array], Array], predicted: Array) -> tuple[Array, Array, float]:
+    """Draws from a joint density in the samples' box, their weights, and a high estimate of its mass."""
     from scipy.stats import multivariate_t
 
     low, high, scale = predicted.min(axis=1), predicted.max(axis=1), predicted.std(axis=1)
@@ -92,22 +99,30 @@ def by_importance(density: Callable[[Array], Array], predicted: Array) -> tuple[
     random = np.random.default_rng(0)
     for _ in range(_ADAPTATIONS):
         proposal = multivariate_t(centre, shape + 1e-6 * np.eye(len(low)), df=_FREEDOM)
-        draws = proposal.rvs(2 * COUNT, random_state=random)
+        draws = proposal.rvs(DRAWS, random_state=random)
         points = predicted.mean(axis=1) + scale * draws
         inside = ((points >= low) & (points <= high)).all(axis=1)
         weights = np.zeros(len(points))
         weights[inside] = density(points[inside].T) * scale.prod() / proposal.pdf(draws[inside])
         if not weights.any():
-            return points.T, 0.0, 0.0
+            return points.T, np.ones(DRAWS), 0.0
         weights, mass, error = weights / weights.max(), weights.mean(), weights.std() / np.sqrt(len(weights))
         trust = 1 - 1 / effective_size(weights)
         centre = np.average(draws, axis=0, weights=weights)
         shape = trust * np.cov(draws.T, aweights=weights, ddof=0) + (1 - trust) * shape / 4
-    points = np.ascontiguousarray(points[systematic(weights, 2 * COUNT)].T)
-    return points, mass + 3 * error, effective_size(weights) / 2
+    return np.ascontiguousarray(points[weights > 0].T), weights[weights > 0], mass + 3 * error
 
 
-def by_repeating(points: Array, weights: Array) -> Array:
-    """Each point, as often as its weight says."""
-    order = np.argsort(points[0])
-    return points.take(order[systematic(weights[order], max(COUNT, _COPIES * len(weights)))], axis=1)
+def condensed(draws: Array) -> tuple[Array, Array]:
+    """Fewer, sorted values with their chances, for equally likely draws. The tails keep their detail."""
+    starts = np.unique((_SLICES[: -1 : len(MASSES) // _NOISE_SLICES] * len(draws)).astype(int))
+    counts = np.diff(starts, append=len(draws))
+    return np.add.reduceat(np.sort(draws), starts) / counts, counts / len(draws)
+
+
+def measured(points: Array, noise: Array | None) -> Array:
+    """The points with a draw of the noise added to each, to compare like with like."""
+    if noise is None:
+        return points
+    draws = np.random.default_rng(0).permutation(max(points.shape[1], noise.shape[1]))
+    return points + noise.take(draws[: points.shape[1]], axis=1, mode="wrap")

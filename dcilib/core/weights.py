@@ -16,6 +16,24 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / np.einsum("i,i", weights, weights))
 
 
+def sums_by(groups: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct groups, and the sum of the rows of `values` in each."""
+    if (np.diff(groups) > 0).all():
+        return groups, values
+    order = np.argsort(groups, kind="stable")
+    distinct, starts = np.unique(groups[order], return_index=True)
+    return distinct, np.add.reduceat(values[order], starts)
+
+
+def design_effect(points: Array, weights: Array, groups: Array | None) -> float:
+    """How many times larger the variance of the points' means is, because rows of one group go together."""
+    if groups is None:
+        return 1.0
+    terms = (points - (points @ weights / weights.sum())[:, None]) * weights
+    effects = [(np.bincount(groups, each) ** 2).sum() / (each @ each) for each in terms if each @ each > 0]
+    return max([1.0, *effects])
+
+
 def pareto_k(weights: Array) -> float:
     """The shape of the weights' upper tail: above 0.7, weighted means settle too slowly to trust.
 

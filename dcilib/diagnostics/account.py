@@ -10,11 +10,13 @@ import xarray as xr
 
 from dcilib.core.weights import effective_size, pareto_k
 from dcilib.errors import InputError
+from dcilib.problem.labels import listed
 from dcilib.problem.samples import Names, weights_of
-from dcilib.results import means
-from dcilib.results.fitted import is_altered
+from dcilib.results.fitted import is_altered, stored_record
+from dcilib.results.moments import described
 
 _SHOWN_MEANS = 12
+_HARDLY_INFORMED = 0.05  # of a variance
 _ALTERED = (
     "Samples were selected or reweighted after the inversion. The verdict and the misfits are those of the "
     "whole result as it was; only the means are of these samples."
@@ -39,6 +41,9 @@ class Summary:
         over observed. Then come the number of ``observations``, and whether it is ``met`` by every check.
     means
         As from `means`.
+    from_data
+        For each variable, the share of its variance that the constraints' features account for. Near 1, the
+        targets decide its distribution. Near 0, the answer is your initial guess.
     """
 
     problems: list[str]
@@ -51,6 +56,7 @@ class Summary:
     epochs: int
     stop_reason: str
     notes: list[str] = field(default_factory=list)
+    from_data: pd.Series = field(default_factory=pd.Series)
 
     @property
     def sound(self) -> bool:
@@ -60,6 +66,7 @@ class Summary:
     def _sentences(self) -> list[str]:
         steps = "Newton step" if self.method == "dual" else "epoch"
         tail = "" if pd.isna(self.pareto_k) else f"; Pareto k {self.pareto_k:.2f}"
+        free = list(self.from_data.index[self.from_data < _HARDLY_INFORMED])
         return [
             "Sound: every constraint is met within sampling error."
             if self.sound
@@ -69,6 +76,11 @@ class Summary:
             f"The {self.method} method stopped after {self.epochs} {steps}{'s' * (self.epochs != 1)}: "
             f"{self.stop_reason}.",
             f"Effective sample size {self.effective_sample_size:,.0f} of {self.samples:,}{tail}.",
+            *[
+                f"The data say almost nothing of {listed(free, 4)}: that part of the answer is your "
+                "initial guess."
+            ]
+            * bool(free),
         ]
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -84,6 +96,9 @@ class Summary:
         moments = pd.DataFrame(
             [_rounded(*row) for row in shown.to_numpy()], shown.index, ["mean", "standard error", "std"]
         )
+        moments["from data"] = [
+            "-" if pd.isna(share) else f"{share:.0%}" for share in self.from_data.head(_SHOWN_MEANS)
+        ]
         if hidden := len(self.means) - len(shown):
             moments.loc[f"({hidden} more)"] = ""
         return [fits.rename_axis(index=None, columns="constraint")] + [
@@ -115,10 +130,6 @@ def _rounded(mean: float, error: float, spread: float) -> list[str]:
 def summary(result: xr.Dataset, names: Names | None = None) -> Summary:
     """Say whether a result of `invert` or `adapt` holds, and give its weighted means.
 
-    The limits and the standard errors assume independent rows, among the samples and the observations.
-    Clustered samples and Markov chains are worth fewer than their number, and so need more: thin a chain
-    first, and state what clustered observations are worth as ``n`` in `Observations`.
-
     Parameters
     ----------
     result
@@ -142,15 +153,17 @@ def summary(result: xr.Dataset, names: Names | None = None) -> Summary:
     table, weights = result["constraint_fit"].to_pandas().rename_axis(columns=None), weights_of(result)
     if "met" not in table:  # dcilib 0.1 recorded neither
         table = table.assign(mean_shift=float("nan"), met=table["misfit"] <= table["limit"])
+    means = described(result, names)
     return Summary(
         json.loads(result.attrs["problems"]),
         table.astype({"met": bool}),
-        means(result, names),
+        means.drop(columns="from_data"),
         len(weights),
         effective_size(weights),
         pareto_k(weights),
         str(result.attrs["method"]),
         int(result.attrs["epochs"]),
         str(result.attrs["stop_reason"]),
-        json.loads(result.attrs.get("notes", "[]")) + [_ALTERED] * is_altered(result, weights),
+        json.loads(result.attrs.get("notes", "[]")) + [_ALTERED] * is_altered(stored_record(result), weights),
+        means["from_data"],
     )

@@ -1,245 +1,341 @@
-"""Decide whether a result can be trusted and, if not, say why."""
+"""Decide whether a result can be trusted and, if not, say why. Both methods face the same four questions.
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+1. Are there enough runs?
+2. Do they reach the targets?
+3. Do the targets agree, within their errors?
+4. Does a two-sample test see what the features missed?
+"""
+
+from functools import cached_property
 
 import numpy as np
 
-from dcilib.core import Array
-from dcilib.core.checks.assessment import Assessment, Fit, allow_for, assess
-from dcilib.core.constraint import Averages, Categorical, Constraint, Run, pieces_of
+from dcilib.core.balance import SPARE_RUNS, Balance
+from dcilib.core.constraint import MOST_UNREACHED, Comparison, Constraint, Gap
+from dcilib.core.run import Run
 from dcilib.core.weights import effective_size, pareto_k
-from dcilib.problem.labels import listed
+from dcilib.diagnostics.culprits import Referee
+from dcilib.problem.targets.base import Reading
+from dcilib.results.record import Misfit
 
-MIN_EFFECTIVE_SIZE = 100
-# Fitting uses up some of the samples' freedom.
-MIN_EFFECTIVE_SIZE_PER_QOI, MIN_EFFECTIVE_SIZE_PER_MOMENT = 20, 4
+MIN_CLUSTERS = 5  # effective
 MIN_OBSERVATIONS = 10
 MAX_PARETO_K = 0.7
 _HARMLESS_SHARE = 0.01  # a heavy tail does no harm while even its largest weight holds less
-# If cells had to move a share s of the weight, m observations leave about 15 s / sqrt(m) of it beyond the
-# edges, as measured on checkerboards, spirals and rings. This keeps that under 9%.
-_EDGE_RESOLUTION, _ENOUGH_FOR_EDGES = 0.006, 2000
+_RARE_SHARE = 0.02  # a label this rare, with too few observations, neither shows a shape nor matters
 # Algorithm 1 ends on one constraint, so another takes all of a disagreement that the dual method splits.
 _UNSPLIT = 2
+# If witnesses had to move a share s of the weight, m observations leave about 15 s / sqrt(m) of it beyond the
+# edges, as measured on checkerboards, spirals and rings. This keeps that under 9%.
+_EDGE_RESOLUTION, _ENOUGH_FOR_EDGES = 0.006, 2000
 
-_MORE_SAMPLES = (
-    "If you can run the model, run it more often or use dcilib.adapt. If not, drop a constraint, state "
-    "its uncertainty with n or error, or set min_effective_size."
-)
 _MORE_REACH = (
     "Check the units and the model. Then add samples there, from a wider initial distribution, or confine "
     "the target to what the samples cover."
 )
 _WHAT_FAILED = {
-    "voids": "weight lies where there are no observations of {}",
     "shape": "the joint shape of {} is not met",
+    "interval": "the weight in some range of {} is off",
     "mean": "the mean of {} is off",
     "spread": "the spread of {} is off",
 }
 
 
-class Verdict(NamedTuple):
-    """`problems` give causes before symptoms; a sound result has none."""
-
-    fits: list[Fit]
-    problems: list[str]
-    notes: list[str]
-    missed: bool
-
-
-def judge(
-    constraints: Sequence[Constraint], labels: list[str], initial: Array, run: Run, method: str
-) -> Verdict:
-    shortage = _sample_shortage(constraints, labels, run.r)
-    assessments = assess(constraints, run)
-    unreached = [index for index, each in enumerate(assessments) if each.beyond_reach]
-    among = [index for index, each in enumerate(assessments) if index not in unreached or each.crowded_out]
-    conflicts = []
-    if run.stop_reason == "diagnostic" or any(assessments[index].suspect for index in among):
-        conflicts = _conflicts(constraints, initial, assessments, among, method)
-    blamed = {index for conflict in conflicts for index in conflict}
-    problems = [
-        _out_of_reach(labels[index], assessments[index]) for index in unreached if index not in blamed
-    ]
-    problems += [_contradiction([labels[index] for index in conflict]) for conflict in conflicts]
-    explained = bool(problems)
-
-    if not explained:
-        problems += shortage
-    if run.stop_reason == "diagnostic":
-        problems.append(_stopped_early(constraints, labels, run, explained))
-    if any(each.missed for each in assessments):
-        problems.append(
-            _missed(labels, assessments) + ("" if explained else _remedy(run, method, bool(problems)))
+class Verdict:
+    def __init__(self, readings: list[Reading], run: Run, balance: Balance) -> None:
+        self.readings, self.run, self.balance = readings, run, balance
+        self.method = "iterative" if run.dual is None else "dual"
+        self.labels = [each.label for each in readings]
+        comparisons = (
+            balance.compare(_UNSPLIT * balance.conflict.staying) if run.dual is None else balance.comparisons
         )
-    problems += _observation_shortage(constraints, labels) + _untraceable(constraints, labels, run)
+        self.parts: list[list[tuple[Constraint, Comparison]]] = [[] for _ in readings]
+        for constraint, comparison in zip(balance.constraints, comparisons, strict=True):
+            if constraint.share < _RARE_SHARE and constraint.size < MIN_OBSERVATIONS:
+                comparison = Comparison({"rare": Gap(0, np.inf)}, comparison.unreached)
+            self.parts[constraint.owner].append((constraint, comparison))
+        self.unreached = [owner for owner in range(len(readings)) if self._is_beyond_reach(owner)]
+        self.failures = [[name for _, each in parts for name in each.failures] for parts in self.parts]
+        self.referee = Referee(balance.constraints, balance.runs)
 
-    notes = _emptied_categories(constraints, labels) + _traded(constraints, labels, run, assessments)
-    missed = bool(unreached) or any(each.suspect for each in assessments)
-    return Verdict([each.fit() for each in assessments], problems, notes, missed)
+    @property
+    def is_missed(self) -> bool:
+        return bool(self.unreached or any(self.failures) or self.conflicts)
 
+    @property
+    def is_sound(self) -> bool:
+        """As `not problems`, without the search for a cause where there is a fault already."""
+        return not (
+            self.unreached
+            or any(self.failures)
+            or self._too_few_runs()
+            or self.run.stop_reason == "diagnostic"
+            or self.problems
+        )
 
-def _out_of_reach(label: str, assessment: Assessment) -> str:
-    share, samples = assessment.fit().unreached, "no sample does"
-    if assessment.crowded_out:
-        samples = "no sample does that the constraints allow"
-    return f"Out of reach: {share:.1%} of the observed mass of {label!r} lies where {samples}. {_MORE_REACH}"
-
-
-def _conflicts(
-    constraints: Sequence[Constraint],
-    initial: Array,
-    assessments: list[Assessment],
-    among: list[int],
-    method: str,
-) -> list[list[int]]:
-    """Ask the dual method for the cause of a miss. Targets that differ only by chance excuse it."""
-    from dcilib.core.checks.conflict import Referee  # slow to import, and seldom needed
-
-    referee = Referee(constraints, initial)
-    conflicts = referee.conflicts(among)
-    if method == "iterative" and not conflicts and len(among) > 1 and referee.can_solve(among):
-        pull = referee.solve(among).pull
-        assert pull is not None
-        allow_for([assessments[index] for index in among], _UNSPLIT * pull)
-    return conflicts
-
-
-def _contradiction(labels: list[str]) -> str:
-    if len(labels) == 1:
-        return f"Out of reach: no weights on these samples meet {labels[0]!r}, even alone. {_MORE_REACH}"
-    return (
-        f"Contradiction: no weights on these samples meet {_listed(labels)} together. Check their data and "
-        "the model, state their uncertainty with n or error, or drop one."
-    )
-
-
-def _sample_shortage(constraints: Sequence[Constraint], labels: list[str], r: Array) -> list[str]:
-    pieces = pieces_of(constraints)
-    needed = sum(
-        MIN_EFFECTIVE_SIZE_PER_MOMENT * len(constraint.terms)
-        if isinstance(constraint, Averages)
-        else MIN_EFFECTIVE_SIZE_PER_QOI * constraint.dimension
-        for constraint, *_ in pieces
-    )
-    if (effective := effective_size(r)) < max(MIN_EFFECTIVE_SIZE, needed):
+    @cached_property
+    def conflicts(self) -> list[tuple[int, ...]]:
+        """Only the dual method can tell whether a miss is the fault of the targets."""
+        crowded = [any(each.crowded_out > each.unreached / 2 for _, each in parts) for parts in self.parts]
+        among = [owner for owner in range(len(self.parts)) if crowded[owner] or owner not in self.unreached]
+        suspect = (
+            any(self.failures[owner] or owner in self.unreached for owner in among)
+            or self.run.stop_reason == "diagnostic"
+        )
+        if not suspect and not self.balance.conflict.found:
+            return []
         return [
-            f"Too few samples: the result rests on an effective {effective:.0f} of {len(r):,}. "
-            f"{_MORE_SAMPLES}"
+            each for each in self.referee.conflicts(among) if len(each) > 1 or each[0] not in self.unreached
         ]
-    if (share := r.max() / r.sum()) > _HARMLESS_SHARE and (k := pareto_k(r)) > MAX_PARETO_K:
-        return [
-            f"Too few samples: the weights are heavy-tailed (Pareto k {k:.2f}), and one holds {share:.1%}. "
-            f"{_MORE_SAMPLES}"
-        ]
-    for index in range(len(constraints)):
-        members = next((piece.members for piece in pieces if piece.owner == index), None)
-        if members is not None:
-            effective = effective_size(r[members] / r[members].max()) if r[members].any() else 0
-            if effective < MIN_EFFECTIVE_SIZE:
-                return [
-                    f"Too few samples: {labels[index]!r} rests on an effective {effective:.0f} of the "
-                    f"{members.sum():,} in its subgroup. {_MORE_SAMPLES}"
-                ]
-    return []
 
+    @cached_property
+    def problems(self) -> list[str]:
+        """Causes come before symptoms. A sound result has none."""
+        blamed = {owner for conflict in self.conflicts for owner in conflict}
+        problems = [self._out_of_reach(owner) for owner in self.unreached if owner not in blamed]
+        problems += map(self._contradiction, self.conflicts)
+        if any(self.failures) and not problems:
+            problems += self._too_tight()
+        explained = bool(problems)
+        if not explained:
+            problems += self._too_few_runs()
+        if self.run.stop_reason == "diagnostic":
+            problems.append(self._stopped_early(explained))
+        if any(self.failures):
+            problems.append(self._missed() + ("" if explained else self._remedy(bool(problems))))
+        return problems + self._too_few_observations()
 
-def _observation_shortage(constraints: Sequence[Constraint], labels: list[str]) -> list[str]:
-    # Moments of a few subjects are uncertain, but they claim no shape.
-    firsts = {piece.owner: piece.constraint for piece in reversed(pieces_of(constraints))}
-    scarce = [
-        labels[owner]
-        for owner, constraint in sorted(firsts.items())
-        if constraint.size < MIN_OBSERVATIONS and not isinstance(constraint, Averages)
-    ]
-    if not scarce:
-        return []
-    return [
-        f"Too few observations: fewer than {MIN_OBSERVATIONS} of {_listed(scarce)} cannot show a "
-        "distribution. Give more, or give their dcilib.Moments with n."
-    ]
-
-
-def _untraceable(constraints: Sequence[Constraint], labels: list[str], run: Run) -> list[str]:
-    """Joint shapes with more edge than their observations can place."""
-    pieces = pieces_of(constraints)
-    owners = {
-        pieces[index].owner
-        for index, moved in run.reshaped.items()
-        if (each := pieces[index].constraint).dimension > 1
-        and each.size < min(_ENOUGH_FOR_EDGES, (moved / _EDGE_RESOLUTION) ** 2)
-    }
-    return [
-        f"Too few observations: {labels[owner]!r} has a sharp, intricate shape that so few cannot outline, "
-        "so some weight may lie where the target has none. Give more, or constrain its QoI separately."
-        for owner in sorted(owners)
-    ]
-
-
-def _stopped_early(constraints: Sequence[Constraint], labels: list[str], run: Run, explained: bool) -> str:
-    last = (len(run.diagnostics) - 1) % len(labels)
-    remedy = " Try method='dual', which needs no density estimate."
-    if getattr(constraints[last], "density", None):
-        remedy += " Check too that the density integrates to 1."
-    stopped = f"Stopped early: E(r) is {run.diagnostics[-1]:.3f} for {labels[last]!r}, not near 1."
-    return stopped + ("" if explained else remedy)
-
-
-def _missed(labels: list[str], assessments: list[Assessment]) -> str:
-    missed = {label: each for label, each in zip(labels, assessments, strict=True) if each.missed}
-    # The table shows a failed main gap. Any other failure is spelled out.
-    details = [
-        wording.format(_listed(named))
-        for failure, wording in _WHAT_FAILED.items()
-        if (named := [label for label, each in missed.items() if each.failures[:1] == [failure]])
-    ]
-    return (
-        f"Missed: the weighted samples are further from {_listed(list(missed))} than sampling error explains"
-        f"{': ' * bool(details)}{'; '.join(details)}."
-    )
-
-
-def _remedy(run: Run, method: str, said: bool) -> str:
-    """What to do about a miss that has no known cause. `said` is whether an earlier problem gave advice."""
-    if run.untraded is not None:
-        return " Lower min_effective_size, or accept the misfit."
-    if run.stop_reason == "max_epochs":
-        return " Raise max_epochs, or use method='dual'." if method == "iterative" else " Raise max_epochs."
-    if method == "iterative" and run.stop_reason != "diagnostic":
-        return " Use method='dual'."
-    return "" if said else f" {_MORE_SAMPLES}"
-
-
-def _emptied_categories(constraints: Sequence[Constraint], labels: list[str]) -> list[str]:
-    notes = []
-    for constraint, _, owner, *_ in pieces_of(constraints):
-        if isinstance(constraint, Categorical):
-            shares = constraint.shares if constraint.groups is None else constraint.shares[constraint.groups]
-            if emptied := [
-                level for level, share in zip(constraint.levels, shares, strict=False) if not share
-            ]:
-                notes.append(
-                    f"The target of {labels[owner]!r} gives no share to {listed(emptied)}, so those "
-                    "samples lose all their weight."
+    def misfits(self) -> list[Misfit]:
+        blamed, found = {owner for conflict in self.conflicts for owner in conflict}, []
+        for owner, parts in enumerate(self.parts):
+            comparisons = [each for _, each in parts]
+            shifts = [each.mean_shift for each in comparisons if not np.isnan(each.mean_shift)]
+            ratios = [each.variance_ratio for each in comparisons if not np.isnan(each.variance_ratio)]
+            found.append(
+                Misfit(
+                    *max((each.shown for each in comparisons), key=lambda gap: gap.ratio),
+                    self._share_unreached(owner),
+                    max(ratios, key=lambda ratio: abs(ratio - 1), default=np.nan),
+                    parts[0][0].size,
+                    max(shifts, key=abs, default=np.nan),
+                    float(not (self.failures[owner] or owner in blamed or parts[0][0].obstacle)),
                 )
-    return notes
+            )
+        return found
 
+    def notes(self) -> list[str]:
+        return [note for each in self.readings for note in each.notes] + self._binding() + self._traded()
 
-def _traded(
-    constraints: Sequence[Constraint], labels: list[str], run: Run, now: list[Assessment]
-) -> list[str]:
-    if run.untraded is None:
+    # Are there enough runs?
+
+    def _too_few_runs(self) -> list[str]:
+        r, balance = self.run.r, self.balance
+        needed = balance.runs_needed
+        effective = min(
+            [
+                effective_size(r),
+                *(
+                    size
+                    for each, size in zip(balance.constraints, balance.effective, strict=True)
+                    if each.members is None
+                ),
+            ]
+        )
+        if effective < needed:
+            return [
+                f"Too few samples: the result rests on an effective {effective:.0f} of {len(r):,}, and these "
+                f"targets need {needed:.0f}. {self._more_runs(needed)}"
+            ]
+        # A tail's shape can be told only among many weights. Among few, the largest is bound to hold much.
+        if (share := r.max() / r.sum()) > max(_HARMLESS_SHARE, 10 / len(r)) and (
+            k := pareto_k(r)
+        ) > MAX_PARETO_K:
+            return [
+                f"Too few samples: the weights are heavy-tailed (Pareto k {k:.2f}), and one holds "
+                f"{share:.1%}. "
+                f"{self._more_runs(effective)}"
+            ]
+        for each, size in zip(balance.constraints, balance.effective, strict=True):
+            if (
+                each.members is not None
+                and each is self.parts[each.owner][0][0]
+                and (size < SPARE_RUNS + each.runs_needed or not r[each.members].any())
+            ):
+                return [
+                    f"Too few samples: {self.labels[each.owner]!r} rests on an effective {size:.0f} of the "
+                    f"{each.members.sum():,} in its subgroup. {self._more_runs(np.inf)}"
+                ]
+        clusters = balance.runs.clusters
+        if clusters is not None and (number := effective_size(np.bincount(clusters, r))) < MIN_CLUSTERS:
+            return [
+                f"Too few samples: an effective {number:.1f} clusters cannot show the errors. "
+                "Give more of them or, for a chain, shorter blocks."
+            ]
         return []
-    before = assess(constraints, replace(run, r=run.untraded), shapes=False)
-    misfits = np.array([[each.fit().misfit for each in assessments] for assessments in (before, now)])
-    worst = np.argsort(misfits[0] - misfits[1])[:3]
-    changes = "; ".join(f"{labels[k]!r} from {misfits[0, k]:.3f} to {misfits[1, k]:.3f}" for k in worst)
-    return [
-        f"min_effective_size raised the effective sample size from {effective_size(run.untraded):,.0f} to "
-        f"{effective_size(run.r):,.0f}, and gave up fit for it. The misfit went, for {changes}."
-    ]
+
+    def _more_runs(self, needed: float) -> str:
+        """Giving up fit can bring back no more runs than there were at the start."""
+        can_trade = effective_size(self.balance.runs.initial) > needed
+        return (
+            "If you can run the model, run it more often or use dcilib.adapt. "
+            "If not, drop a constraint, or give "
+            f"only its dcilib.Moments{', or give up some fit with min_effective_size' * can_trade}."
+        )
+
+    # Do they reach the targets?
+
+    def _share_unreached(self, owner: int) -> float:
+        return min(sum(constraint.share * each.unreached for constraint, each in self.parts[owner]), 1.0)
+
+    def _is_beyond_reach(self, owner: int) -> bool:
+        """A label among several counts for its share."""
+        return any(
+            constraint.obstacle
+            or (
+                each.beyond_reach
+                and (
+                    constraint.share == 1
+                    or each.failures
+                    or constraint.share * each.unreached > MOST_UNREACHED
+                )
+            )
+            for constraint, each in self.parts[owner]
+        )
+
+    def _out_of_reach(self, owner: int) -> str:
+        if obstacle := self.parts[owner][0][0].obstacle:
+            return f"Out of reach: {obstacle[0].lower()}{obstacle[1:]}"
+        crowded = any(each.crowded_out > each.unreached / 2 for _, each in self.parts[owner])
+        return (
+            f"Out of reach: {self._share_unreached(owner):.1%} of the observed mass of "
+            f"{self.labels[owner]!r} lies "
+            f"where no sample does{' that the constraints allow' * crowded}. {_MORE_REACH}"
+        )
+
+    # Do the targets agree?
+
+    def _contradiction(self, owners: tuple[int, ...]) -> str:
+        labels = _listed([self.labels[owner] for owner in owners])
+        if len(owners) == 1:
+            return f"Out of reach: no weights on these samples meet {labels}, even alone. {_MORE_REACH}"
+        return (
+            f"Contradiction: no weights on these samples meet {labels} together. Check their data and "
+            "the model, state their uncertainty with n or error, or drop one."
+        )
+
+    def _too_tight(self) -> list[str]:
+        if (
+            self.run.dual is None
+            or self.run.dual.bounds is None
+            or self.run.untraded
+            or self.run.stop_reason == "max_epochs"
+        ):
+            return []
+        free = self.referee.solve(range(len(self.readings)))[1]
+        if any(set(each.failures) - {"shape"} for each in free.compare(free.gaps, thorough=False)):
+            return []
+        ratios, (low, high) = free.weights / free.runs.initial, self.run.dual.bounds
+        return [
+            f"Bounds too tight: no weights within weight_bounds=({low:g}, {high:g}) meet the targets. "
+            "Without "
+            f"bounds they do, and range from {ratios.min():.2g} to {ratios.max():.3g}. Widen the bounds."
+        ]
+
+    # What have the features missed?
+
+    def _missed(self) -> str:
+        missed = {label: each for label, each in zip(self.labels, self.failures, strict=True) if each}
+        # The table shows a failed main gap. Any other failure is spelled out.
+        details = [
+            wording.format(_listed(named))
+            for failure, wording in _WHAT_FAILED.items()
+            if (named := [label for label, each in missed.items() if each[0] == failure])
+        ]
+        return (
+            f"Missed: the weighted samples are further from {_listed(list(missed))} than sampling error "
+            "explains"
+            f"{': ' * bool(details)}{'; '.join(details)}."
+        )
+
+    def _remedy(self, said: bool) -> str:
+        """What to do about a miss that has no known cause. `said` is whether an earlier problem gave
+        advice."""
+        if self.run.untraded is not None:
+            return " Lower min_effective_size, or accept the misfit."
+        if self.run.stop_reason == "max_epochs":
+            return (
+                " Raise max_epochs, or use method='dual'."
+                if self.method == "iterative"
+                else " Raise max_epochs."
+            )
+        if self.method == "iterative" and self.run.stop_reason != "diagnostic":
+            return " Use method='dual'."
+        return "" if said else f" {self._more_runs(np.inf)}"
+
+    def _stopped_early(self, explained: bool) -> str:
+        last = (len(self.run.diagnostics) - 1) % len(self.labels)
+        remedy = " Try method='dual', which needs no density estimate."
+        if self.parts[last][0][0].rows is None and self.parts[last][0][0].lines:
+            remedy += " Check too that the density integrates to 1."
+        stopped = (
+            f"Stopped early: E(r) is {self.run.diagnostics[-1]:.3f} for {self.labels[last]!r}, not near 1."
+        )
+        return stopped + ("" if explained else remedy)
+
+    def _too_few_observations(self) -> list[str]:
+        firsts = [parts[0][0] for parts in self.parts]
+        problems = []
+        if scarce := [
+            self.labels[each.owner] for each in firsts if each.shows_shape and each.size < MIN_OBSERVATIONS
+        ]:
+            problems.append(
+                f"Too few observations: fewer than {MIN_OBSERVATIONS} of {_listed(scarce)} cannot show a "
+                "distribution. Give more, or give their dcilib.Moments with n."
+            )
+        enough = {
+            index: min(_ENOUGH_FOR_EDGES, (moved / _EDGE_RESOLUTION) ** 2)
+            for index, moved in self.run.reshaped.items()
+        }
+        owners = {
+            self.balance.constraints[index].owner
+            for index, size in enough.items()
+            if self.balance.constraints[index].size < size
+        }
+        return problems + [
+            f"Too few observations: {self.labels[owner]!r} has a sharp, intricate shape that so few "
+            "cannot outline, "
+            "so some weight may lie where the target has none. Give more, or constrain its QoI separately."
+            for owner in sorted(owners)
+        ]
+
+    # Notes
+
+    def _binding(self) -> list[str]:
+        notes, point = [], self.run.point
+        for constraint, span in zip(self.balance.constraints, self.balance.basis.spans, strict=True):
+            for at, words in constraint.ranges.items():
+                theta = point.theta[span][at] if point else 0
+                effect = f"binds at its {'low' if theta > 0 else 'high'} end" if theta else "does not bind"
+                notes.append(f"The range for {words}{constraint.scope.within} {effect}.")
+        return notes
+
+    def _traded(self) -> list[str]:
+        if (before := self.run.untraded) is None:
+            return []
+        misfits = np.zeros((2, len(self.labels)))
+        for row, comparisons in zip(misfits, (before.comparisons, self.balance.comparisons), strict=True):
+            np.maximum.at(
+                row, [each.owner for each in before.constraints], [each.shown.size for each in comparisons]
+            )
+        worst = np.argsort(misfits[0] - misfits[1])[:3]
+        changes = "; ".join(
+            f"{self.labels[k]!r} from {misfits[0, k]:.3f} to {misfits[1, k]:.3f}" for k in worst
+        )
+        return [
+            "min_effective_size raised the effective sample size from "
+            f"{effective_size(before.weights):,.0f} to "
+            f"{effective_size(self.run.r):,.0f}, and gave up fit for it. The misfit went, for {changes}."
+        ]
 
 
 def _listed(labels: list[str]) -> str:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
 from dcilib.errors import InputError, TrustWarning
-from dcilib.problem.constraints import is_plain, needs_dual
-from dcilib.problem.pairs import Pair
+from dcilib.problem.targets.base import Reading
 
 RELATIVE_TOL, DIAGNOSTIC_TOL = 0.01, 0.1  # the paper's
 
@@ -24,6 +23,7 @@ class Options:
     max_epochs: int | None
     min_effective_size: float | None
     keep_iterations: bool
+    weight_bounds: Any
 
     def __post_init__(self) -> None:
         if self.method not in (None, "iterative", "dual"):
@@ -44,17 +44,42 @@ class Options:
     def sets_rule(self) -> bool:
         return self.stopping == "paper" or self.kl_tol is not None
 
-    def method_for(self, dataset: xr.Dataset, pairs: list[Pair], labels: list[str]) -> str:
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether the call has asked for nothing that is Algorithm 1's own."""
+        tolerances = (self.relative_tol, self.diagnostic_tol) == (RELATIVE_TOL, DIAGNOSTIC_TOL)
+        return tolerances and not (self.method or self.sets_rule or self.max_epochs or self.keep_iterations)
+
+    def bounds(self) -> tuple[float, float] | None:
+        """The floor and the cap on the weights. None stands for an end that is free."""
+        if self.weight_bounds is None:
+            return None
+        try:
+            low, high = self.weight_bounds
+            low, high = 0.0 if low is None else float(low), np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not 0 <= low < 1 < high:
+            raise InputError(
+                f"weight_bounds is {self.weight_bounds!r}. The weights have the mean 1, so give a floor "
+                "from 0 to "
+                "below 1 and a cap above 1, as in (0.2, 5)."
+            )
+        return low, high
+
+    def method_for(self, readings: list[Reading]) -> str:
         """The method that was asked for, or else Algorithm 1 if the problem is one for it."""
-        obstacles = ["min_effective_size"] if self.min_effective_size else []
-        for (names, target), label in zip(pairs, labels, strict=True):
-            if self.method != "dual" and (cause := needs_dual(dataset, names, target)):
-                obstacles.append(f"{cause}, as for {label!r}")
+        obstacles = ["min_effective_size"] * bool(self.min_effective_size) + ["weight_bounds"] * bool(
+            self.bounds()
+        )
+        obstacles += [
+            f"{each.needs_dual}, as for {each.label!r}" for each in readings if each.densities is None
+        ]
         if obstacles and (self.method == "iterative" or (self.method is None and self.sets_rule)):
             raise InputError(
                 f"Algorithm 1 cannot take {obstacles[0]}. Use method='dual', without `stopping` and `kl_tol`."
             )
-        plain = not obstacles and all(is_plain(target) for _, target in pairs)
+        plain = not obstacles and all(each.is_plain for each in readings)
         if self.method == "iterative" or (self.method is None and (plain or self.sets_rule)):
             return "iterative"
         if self.sets_rule:

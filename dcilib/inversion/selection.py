@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dcilib.core.constraint import Continuous
 from dcilib.core.design import Candidate, pick, scores
 from dcilib.errors import InputError
-from dcilib.problem.constraints import build
 from dcilib.problem.options import whole_number
 from dcilib.problem.pairs import as_candidates
+from dcilib.problem.reading import read
 from dcilib.problem.samples import Names, SampleSet, as_dataset, as_names, varying, weighted_columns
 
 _ASSUMED_VARIANCE_RATIO = 0.25
@@ -62,20 +61,16 @@ def choose(
         rows = [names.index(name) for name in as_names(key)]
         if not isinstance(candidates, Mapping):
             return Candidate(rows, mean[rows], _ASSUMED_VARIANCE_RATIO * covariance[np.ix_(rows, rows)])
-        constraint = build(dataset, as_names(key), candidates[key], by_label=False)
-        if (
-            not isinstance(constraint, Continuous)
-            or constraint.noise is not None
-            or not constraint.overlaps()
-        ):
+        reading = read(dataset, as_names(key), candidates[key])
+        target = reading.constraints[0].picture.observed
+        if target is None or reading.needs_dual or reading.refusal:
             raise InputError(
                 f"The candidate {key!r} is categorical, is not a whole distribution free of noise, or lies "
                 "wholly outside the samples, so it cannot be ranked. Leave it out."
             )
-        observed = np.array(
-            [scores(predicted[k], weights, row) for k, row in zip(rows, constraint.observed, strict=True)]
-        )
-        return Candidate(rows, observed.mean(axis=1), np.atleast_2d(np.cov(observed)))
+        points, masses = target
+        observed = np.array([scores(predicted[k], weights, row) for k, row in zip(rows, points, strict=True)])
+        return Candidate(rows, observed @ masses, np.atleast_2d(np.cov(observed, aweights=masses)))
 
     return {
         keys[index]: gain for index, gain in pick(mean, covariance, list(map(candidate, keys)), count).items()

@@ -2,20 +2,25 @@
 
 import json
 import warnings
+from collections.abc import Callable
 
 import xarray as xr
 
 from dcilib.core import Array
-from dcilib.core.constraint import Averages, Constraint, pieces_of
+from dcilib.core.constraint import Runs, live_runs
+from dcilib.core.dual.solve import MOST_LINES
+from dcilib.core.fit import fit_of
 from dcilib.core.weights import effective_size
-from dcilib.diagnostics.verdict import judge
+from dcilib.diagnostics.verdict import Verdict
 from dcilib.errors import InputError, TrustWarning
 from dcilib.inversion.options import DIAGNOSTIC_TOL, RELATIVE_TOL, Options
 from dcilib.inversion.progress import progress_bar
-from dcilib.inversion.solvers import solve
-from dcilib.problem.constraints import build, constraint_labels
+from dcilib.inversion.solvers import Collapse, run_dual, run_iterative
+from dcilib.problem.dependence import cluster_codes, dependence_notes
 from dcilib.problem.pairs import Observed, as_pairs
+from dcilib.problem.reading import read_all
 from dcilib.problem.samples import SampleSet, as_dataset, weights_notes, weights_of
+from dcilib.problem.targets.base import Reading
 from dcilib.problem.units import unit_conflicts
 from dcilib.results.fitted import fitted_record
 from dcilib.results.record import ready_for_record, sample_problems, with_record
@@ -27,6 +32,8 @@ def invert(
     *,
     method: str | None = None,
     min_effective_size: float | None = None,
+    weight_bounds: tuple[float | None, float | None] | None = None,
+    clusters: str | None = None,
     stopping: str = "kl",
     kl_tol: float | None = None,
     relative_tol: float = RELATIVE_TOL,
@@ -45,17 +52,24 @@ def invert(
     observed
         Maps a name, or a tuple of names for a joint constraint, to one of: observations, as an array of
         shape (m,) or (m, d) or a sample set; a SciPy distribution; a density that maps such an array to m
-        values; or a dict of shares for categories. `Moments`, `Quantiles` and `Observations` say what
-        these cannot. A list of such pairs may repeat names. Shares that sum to less than 1 leave the rest
-        to the categories that they do not name; larger numbers are counts. Whatever has names or labels is
-        matched by them: observations over ``(sample, sensor)`` give a constraint for each sensor, with a
+        values; or a dict of shares for categories. `Moments`, `Quantiles`, `Between` and `Observations`
+        say what these cannot. A list of such pairs may repeat names. Shares that sum to less than 1 leave the
+        rest to the categories that they do not name; larger numbers are counts. Whatever has names or labels
+        is matched by them: observations over ``(sample, sensor)`` give a constraint for each sensor, with a
         name such as ``pressure_3`` that works wherever a name does.
     method
         ``"iterative"`` is the paper's Algorithm 1. ``"dual"`` finds its limit by convex optimization,
         and is the one to use on your own problem. By default, plain targets use Algorithm 1, and a problem
-        with anything more uses the dual method.
+        with anything more uses the dual method. If Algorithm 1's result is not Sound, the dual method's is,
+        and none of the options from `stopping` to `keep_iterations` was given, that one is returned, with a
+        note.
     min_effective_size
         Give up as little fit as it takes to keep this effective sample size. The summary says how much.
+    weight_bounds
+        A floor and a cap on each final weight over its initial one, both of mean 1, as in ``(0.2, 5)``. The
+        targets are still met, if any weights within the bounds meet them.
+    clusters
+        The name of a variable. Runs that share its value are not independent, and the errors allow for that.
     stopping
         ``"kl"`` watches an estimate of each constraint's KL divergence, in nats. ``"paper"`` is the
         published rule, whose statistic carries a factor 1/N.
@@ -106,43 +120,78 @@ def invert(
         max_epochs,
         min_effective_size,
         keep_iterations,
+        weight_bounds,
     )
     given = as_dataset(samples)
     dataset = ready_for_record(given)
     if inherited := sample_problems(given):
         dataset = dataset.assign_attrs(sample_problems=json.dumps(inherited))
-    pairs = as_pairs(observed, dataset)
-    groups, labels, weights = [names for names, _ in pairs], constraint_labels(pairs), weights_of(dataset)
+    pairs, weights = as_pairs(observed, dataset), weights_of(dataset)
     _check_weights(weights, min_effective_size)
-    method = options.method_for(dataset, pairs, labels)
-    constraints = [build(dataset, names, target, by_label=method == "dual") for names, target in pairs]
-    for constraint, label in zip(constraints, labels, strict=True):
-        _check_overlap(constraint, label)
+    readings = read_all(dataset, pairs)
+    method = options.method_for(readings)
+    for reading in readings:
+        if reading.refusal:
+            raise InputError(reading.refusal)
 
-    initial = weights if weights.all() else weights[weights > 0]
+    initial = (weights if weights.all() else weights[weights > 0]) / len(weights)
+    live = live_runs([each for reading in readings for each in reading.constraints], len(initial))
+    runs = Runs(initial, live, cluster_codes(dataset, clusters))
     with progress_bar(progress, desc="Inverting", unit=" steps") as bar:
-        run = solve(method, constraints, labels, initial, options, bar.update)
-
-    verdict = judge(constraints, labels, initial, run, method)
-    if run.stop_reason == "converged" and stopping != "paper" and verdict.missed:
+        verdict, notes = _solved(method, readings, runs, options, bar.update)
+    run = verdict.run
+    if run.stop_reason == "converged" and stopping != "paper" and verdict.is_missed:
         run.stop_reason = "stalled"
-    elif run.stop_reason == "stalled" and not options.sets_rule and not verdict.problems:
+    elif run.stop_reason == "stalled" and not options.sets_rule and verdict.is_sound:
         run.stop_reason = "converged"
-    if problems := unit_conflicts(dataset, pairs) + verdict.problems + inherited:
+    problems = unit_conflicts(dataset, pairs) + verdict.problems + inherited
+    if problems:
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
 
-    constrained = {name for names in groups for name in names}
-    free = [name for name in dataset.variables if name not in constrained]
-    return with_record(dataset, run, verdict.fits, labels, weights).assign_attrs(
-        qoi=json.dumps(groups),
+    constrained = {name for names, _ in pairs for name in names}
+    notes += verdict.notes() + (dependence_notes(readings, run.r) if clusters is None else [])
+    notes += weights_notes(
+        dataset, [name for name in dataset.variables if name not in constrained]
+    ) + _earlier_stage(given)
+    return with_record(
+        dataset, run, verdict.misfits(), [each.label for each in readings], weights
+    ).assign_attrs(
+        qoi=json.dumps([names for names, _ in pairs]),
         problems=json.dumps(problems),
-        notes=json.dumps(verdict.notes + weights_notes(dataset, free) + _earlier_stage(given)),
-        method=method,
+        notes=json.dumps(notes),
+        method=verdict.method,
         stopping=stopping,
         epochs=len(run.divergences),
         stop_reason=run.stop_reason,
-        fitted=fitted_record(constraints, groups, run.r),
+        fitted=fitted_record(fit_of(verdict.balance, run), run.r, clusters),
     )
+
+
+def _solved(
+    method: str, readings: list[Reading], runs: Runs, options: Options, on_step: Callable[[], object]
+) -> tuple[Verdict, list[str]]:
+    """The judged answer of that method, or of the dual one in its place, with a note."""
+    constraints = [each for reading in readings for each in reading.constraints]
+
+    def dual() -> Verdict:
+        return Verdict(readings, *run_dual(constraints, runs, options, on_step))
+
+    if method == "dual":
+        return dual(), []
+    may_fall_back = options.may_fall_back and sum(each.lines for each in constraints) <= MOST_LINES
+    note = (
+        "Algorithm 1's result was not Sound, so this is the dual method's. "
+        "For the first, pass method='iterative'."
+    )
+    try:
+        verdict = Verdict(readings, *run_iterative(readings, runs, options, on_step))
+    except Collapse:
+        if may_fall_back and (other := dual()).is_sound:
+            return other, [note]
+        raise
+    if may_fall_back and not verdict.is_sound and (other := dual()).is_sound:
+        return other, [note]
+    return verdict, []
 
 
 def _earlier_stage(samples: xr.Dataset) -> list[str]:
@@ -166,17 +215,3 @@ def _check_weights(weights: Array, min_effective_size: float | None) -> None:
             f"min_effective_size is {min_effective_size:,g}, but before any fit the samples are worth only "
             f"{effective:,.0f}. Ask for fewer, or give more samples."
         )
-
-
-def _check_overlap(constraint: Constraint, label: str) -> None:
-    if constraint.overlaps():
-        return
-    for piece in pieces_of([constraint]):
-        if isinstance(piece.constraint, Averages):
-            raise InputError(
-                piece.constraint.obstacle + f" This is for {label!r}." * (piece.members is not None)
-            )
-    raise InputError(
-        f"The observations of {label!r} lie wholly outside what the samples predict. "
-        "Check the units and names, or widen the initial distribution."
-    )

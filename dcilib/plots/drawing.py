@@ -46,9 +46,9 @@ def as_text(name: object) -> str:
     return str(name).replace("$", r"\$")  # a name is never mathematics
 
 
-def finish(ax: Axes, name: str, quantity: str) -> Axes:
+def finish(ax: Axes, name: str, quantity: str, **legend: Any) -> Axes:
     ax.set(xlabel=as_text(name), ylabel=quantity)
-    ax.legend()
+    ax.legend(**legend)
     return ax
 
 

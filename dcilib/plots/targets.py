@@ -1,4 +1,4 @@
-"""Draw weighted samples beside a target of any kind."""
+"""Draw weighted samples beside whatever can be drawn of a target."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,22 +8,28 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dcilib.core import Array
-from dcilib.core.constraint import Averages, Categorical, Continuous, Simple, pieces_of
+from dcilib.core import Array, standins
 from dcilib.plots.drawing import LOOKS, as_text, axes_or_new, draw_curves, finish, span_of
-from dcilib.problem.constraints import build
 from dcilib.problem.pairs import one_pair
+from dcilib.problem.reading import read
 from dcilib.problem.samples import SampleSet, as_dataset, weighted_columns, weights_of
-from dcilib.problem.subgroups import described
+from dcilib.problem.targets.base import Picture
 from dcilib.results.record import as_initial
+
+_OBSERVED = LOOKS["observed"]["color"]
+_HEADROOM = 0.1  # of the axes' height, for each entry of a legend that would otherwise cover the curves
 
 
 class View(NamedTuple):
-    """A piece of a constraint, with the columns and weights of its samples. `within` names its subgroup."""
+    """A constraint's picture, with the columns and weights of its samples. `within` names its subgroup.
 
-    constraint: Simple
-    names: tuple[str, ...]
+    `measured` are the columns with a draw of any noise added.
+    """
+
+    picture: Picture
+    names: list[str]
     columns: list[Array]
+    measured: list[Array]
     initial: Array
     updated: Array
     within: str
@@ -61,100 +67,99 @@ def fit(
 
 def views(result: xr.Dataset, names: tuple[str, ...], target: Any) -> Iterator[View]:
     start = as_initial(result)
-    updated = weights_of(result)[weights_of(start) > 0]
-    for piece in pieces_of([build(start, names, target)]):
-        own_names, subgroup = piece.group or (names, [])
-        columns, initial = weighted_columns(start, own_names)
-        where = {name: slice(*values) if kind == "range" else values for name, kind, values in subgroup}
-        within = f" where {described(where)}" if where else ""
+    initial = weights_of(start)
+    initial, updated = initial[initial > 0], weights_of(result)[initial > 0]
+    for each in read(start, names, target).constraints:
+        own_names, columns = each.scope.names, list(each.points)
+        if each.scope.levels is not None:
+            columns = list(map(each.own, weighted_columns(start, own_names)[0]))
+        if each.scope.projection is not None:
+            own_names = [f"component {number}" for number in range(1, len(columns) + 1)]
+        measured = list(standins.measured(each.points, each.picture.noise))
         yield View(
-            piece.constraint,
+            each.picture,
             own_names,
-            list(map(piece.own, columns)),
-            piece.own(initial),
-            piece.own(updated),
-            within,
+            columns,
+            measured,
+            each.own(initial),
+            each.own(updated),
+            each.scope.within,
         )
 
 
 def draw_fit(view: View, axis: int, ax: Axes, smooth: bool = True, initial: bool = True) -> Axes:
-    """Draw one of a piece's QoI."""
-    constraint, values, label = view.constraint, view.columns[axis], view.names[axis] + view.within
+    """Draw one of a constraint's QoI."""
+    picture, values, label = view.picture, view.columns[axis], view.names[axis] + view.within
     weights = {"predicted": view.initial, "updated": view.updated} if initial else {"updated": view.updated}
     weights = {kind: each for kind, each in weights.items() if each.any()}
-    if isinstance(constraint, Categorical):
-        _bars(ax, constraint, axis if len(view.names) > 1 else None, values, weights)
+    if picture.shares is not None:
+        _bars(ax, picture.shares, axis, values, weights)
         return finish(ax, label, "share")
     sets: dict[str, SampleSet] = {kind: {"q": values, "r_value": each} for kind, each in weights.items()}
-    if isinstance(constraint, Continuous):
-        _densities(ax, constraint, axis, sets, view.updated, smooth)
-    elif constraint.terms[0].kind == "below":
-        _quantiles(ax, constraint, weights, span_of(sets, "q"))
+    if picture.quantiles is not None:
+        _quantiles(ax, *picture.quantiles, values, weights, span_of(sets, "q"))
         return finish(ax, label, "cumulative probability")
-    else:
-        draw_curves(ax, sets, "q", span_of(sets, "q"), smooth and len(np.unique(values[:1000])) > 2)
-        _moments(ax, constraint, axis, view.updated)
-    return finish(ax, label, "density")
+    if picture.observed is not None:
+        _densities(ax, view, axis, sets, smooth)
+        return finish(ax, label, "density")
+    draw_curves(ax, sets, "q", span_of(sets, "q"), smooth and len(np.unique(values[:1000])) > 2)
+    _marks(ax, view, axis)
+    ax.set_ylim(0, ax.get_ylim()[1] / (1 - _HEADROOM * -(-len(ax.get_legend_handles_labels()[0]) // 2)))
+    return finish(ax, label, "density", ncols=2, loc="upper center", columnspacing=1)
 
 
-def _densities(
-    ax: Axes, constraint: Continuous, axis: int, sets: dict[str, SampleSet], updated: Array, smooth: bool
-) -> None:
-    points, masses = constraint.weighted or (constraint.observed, np.ones(constraint.observed.shape[1]))
+def _densities(ax: Axes, view: View, axis: int, sets: dict[str, SampleSet], smooth: bool) -> None:
+    assert view.picture.observed is not None
+    points, masses = view.picture.observed
     sets = {"observed": {"q": points[axis], "r_value": masses}} | sets
-    if constraint.noise is not None:
-        sets["updated + noise"] = {"q": constraint.as_measured().predicted[axis], "r_value": updated}
+    if view.picture.noise is not None:
+        sets["updated + noise"] = {"q": view.measured[axis], "r_value": view.updated}
     span = span_of(sets, "q")
-    if constraint.density is not None and constraint.dimension == 1:
+    if view.picture.density is not None:
         grid = np.linspace(*span, 400)
-        if constraint.density_is_local:
-            grid = grid[(grid >= constraint.predicted.min()) & (grid <= constraint.predicted.max())]
-        ax.plot(grid, constraint.density(grid[None]), label="observed", **LOOKS["observed"])
+        ax.plot(grid, view.picture.density(grid[None]), label="observed", **LOOKS["observed"])
         del sets["observed"]
     draw_curves(ax, sets, "q", span, smooth)
 
 
-def _quantiles(ax: Axes, constraint: Averages, weights: dict[str, Array], span: tuple[float, float]) -> None:
-    order = np.argsort(constraint.predicted[0])
-    at, levels = [term.at[0] for term in constraint.terms], [term.wanted for term in constraint.terms]
-    grid = np.union1d(np.linspace(*span, 400), at)
+def _quantiles(
+    ax: Axes, at: Array, levels: Array, values: Array, weights: dict[str, Array], span: tuple[float, float]
+) -> None:
+    order, grid = np.argsort(values), np.union1d(np.linspace(*span, 400), at)
     for kind, each in weights.items():
         cumulative = np.append(0, np.cumsum(each[order]) / each.sum())
-        ax.plot(
-            grid,
-            cumulative[constraint.predicted[0, order].searchsorted(grid, "right")],
-            label=kind,
-            **LOOKS[kind],
-        )
-    ax.plot(at, levels, "o", color=LOOKS["observed"]["color"], label="observed")
+        ax.plot(grid, cumulative[values[order].searchsorted(grid, "right")], label=kind, **LOOKS[kind])
+    ax.plot(at, levels, "o", color=_OBSERVED, label="observed")
 
 
-def _moments(ax: Axes, constraint: Averages, axis: int, updated: Array) -> None:
-    mean = constraint.terms[axis].wanted
-    ax.axvline(mean, label="observed mean", **LOOKS["observed"])
-    if updated.any():
-        reached = np.average(constraint.predicted[axis], weights=updated)
+def _marks(ax: Axes, view: View, axis: int) -> None:
+    """A line for a stated mean, and a band for a spread or a range."""
+    picture, limits = view.picture, ax.get_xlim()
+
+    def band(ends: Array, label: str) -> None:
+        ax.axvspan(*np.clip(ends, *limits), color=_OBSERVED, alpha=0.12, linewidth=0, label=label)
+
+    if picture.ranges is not None:
+        band(picture.ranges[axis], "allowed")
+    if picture.means is None:
+        return
+    low, high = picture.means[axis]
+    if low == high:
+        ax.axvline(low, label="observed mean", **LOOKS["observed"])
+    else:
+        band(picture.means[axis], "range of the mean")
+    if view.updated.any():
+        reached = np.average(view.columns[axis], weights=view.updated)
         ax.plot(
             reached, 0, "^", color=LOOKS["updated"]["color"], clip_on=False, zorder=3, label="updated mean"
         )
-    for term in constraint.terms:
-        if term.axes == (axis, axis):
-            spread, color = np.sqrt(term.wanted), LOOKS["observed"]["color"]
-            ax.axvspan(
-                mean - spread, mean + spread, color=color, alpha=0.12, linewidth=0, label="observed ± std"
-            )
+    if picture.spreads is not None and np.ptp(picture.spreads[axis]) == 0:
+        band(low + picture.spreads[axis] * [-1, 1], "observed ± std")
 
 
-def _bars(
-    ax: Axes, constraint: Categorical, axis: int | None, values: Array, weights: dict[str, Array]
-) -> None:
+def _bars(ax: Axes, wanted: pd.Series, axis: int, values: Array, weights: dict[str, Array]) -> None:
     shares = {kind: pd.Series(each / each.sum()).groupby(values).sum() for kind, each in weights.items()}
-    wanted = constraint.shares[:-1]
-    if constraint.groups is not None:  # several categories that share the rest have no bar of their own
-        rest = constraint.groups == constraint.groups.max()
-        wanted = np.where(rest & (rest.sum() > 1), np.nan, constraint.shares[constraint.groups])
-    levels = [level if axis is None else level[axis] for level in constraint.levels]
-    shares["observed"] = pd.Series(wanted).groupby(np.array(levels)).agg(lambda own: own.sum(skipna=False))
+    shares["observed"] = wanted.groupby(level=axis).agg(lambda own: own.sum(skipna=False))
     ordered, width = shares["observed"].index, 0.8 / len(shares)
     for k, (kind, share) in enumerate(shares.items()):
         places = np.arange(len(ordered)) - 0.4 + (k + 0.5) * width

@@ -217,7 +217,7 @@ def _cut(observed: xr.Dataset, names: tuple[str, ...], splits: list[Split]) -> l
     riders = {
         key: each.to_base_variable()
         for key, each in observed.variables.items()
-        if each.dims == ("sample",) and key not in (*names, "sample")
+        if each.dims == ("sample",) and key not in names
     }
     cuts = []
     for group, place in splits:
@@ -265,3 +265,17 @@ def flat_groups(dataset: xr.Dataset, names: tuple[str, ...]) -> list[tuple[str, 
     if not any(is_wide(dataset, name) for name in names):
         return [names]
     return [group for group, _ in splits_of(dataset, names, dataset) or []]
+
+
+def for_each_label(
+    dataset: xr.Dataset, names: tuple[str, ...], groups: list[tuple[str, ...]], given: Any, what: str
+) -> list[Any]:
+    """One value for each constraint: by its labels, else in order, or else the same for all."""
+    if isinstance(given, list | tuple | np.ndarray) and np.shape(given) == (len(groups),):
+        return list(given)
+    labelled = isinstance(given, xr.DataArray | pd.Series | Mapping)
+    if not labelled or not (found := values_by_label(dataset, names, given)):
+        return [given] * len(groups)
+    if lacking := [group[0] for group in groups if group not in found]:
+        raise InputError(f"There is no {what} for {listed(lacking)}. Give one for each observed label.")
+    return [found[group] for group in groups]

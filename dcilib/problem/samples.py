@@ -89,6 +89,18 @@ def column(dataset: xr.Dataset, name: str, where: str = "the samples") -> Array:
     return as_array(values.values, repr(name)).reshape(-1)
 
 
+def columns_of(dataset: xr.Dataset, names: Sequence[str], where: str = "the samples") -> list[Array]:
+    """As `column` for each name. The parts of a wide variable are listed once, however many are named."""
+    first = find_part(dataset, names[0]) if len(names) > 2 and names[0] not in dataset.variables else None
+    if first is None:
+        return [column(dataset, name, where) for name in names]
+    wide, places = dataset.variables[first[0]].load(), dict(parts(dataset, first[0]))
+    return [
+        as_array(wide[places[name]].values, repr(name)) if name in places else column(dataset, name, where)
+        for name in names
+    ]
+
+
 def finite(values: Array, what: str) -> Array:
     """The values as contiguous floats, all finite."""
     return with_range(values, what)[0]
@@ -154,10 +166,10 @@ def weights_notes(dataset: xr.Dataset, names: Iterable[Any], where: str = "the s
 def weighted_columns(dataset: xr.Dataset, names: Sequence[str]) -> tuple[list[Array], Array]:
     """Columns and unscaled weights, without the samples that have no weight: those may hold anything."""
     if "r_value" not in dataset.variables:  # filling an array for each constraint would be slow
-        return [column(dataset, name) for name in names], np.broadcast_to(1.0, dataset.sizes["sample"])
+        return columns_of(dataset, names), np.broadcast_to(1.0, dataset.sizes["sample"])
     weights, all_positive = _checked_weights(dataset, "r_value")
     rows = slice(None) if all_positive else weights > 0
-    return [column(dataset, name)[rows] for name in names], weights[rows]
+    return [values[rows] for values in columns_of(dataset, names)], weights[rows]
 
 
 def _checked_weights(dataset: xr.Dataset, name: str) -> tuple[Array, bool]:

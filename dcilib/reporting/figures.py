@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from dcilib import plots
 from dcilib.core import Array
-from dcilib.core.constraint import Continuous
+from dcilib.core.weights import systematic
 from dcilib.errors import InputError
 from dcilib.files.flat import columns, counts_rows
 from dcilib.plots.targets import View, draw_fit, views
@@ -51,7 +51,7 @@ def fits(result: xr.Dataset, names: tuple[str, ...], target: Any) -> list[Panel]
         for axis, name in enumerate(view.names):
             draw = partial(draw_fit, view, axis, smooth=False)
             panels.append(_panel(name + view.within, "Predicted, updated and observed distributions", draw))
-        if isinstance(view.constraint, Continuous):
+        if view.picture.observed is not None:
             for a, b in islice(combinations(range(len(view.names)), 2), _MOST_PAIRS):
                 caption = f"{view.names[b]} against {view.names[a]}{view.within}"
                 panels.append(
@@ -106,15 +106,13 @@ def _distance(values: Array, before: Array, after: Array) -> float:
 
 
 def _pair(view: View, a: int, b: int, ax: Axes) -> None:
-    assert isinstance(view.constraint, Continuous)
-    measured = view.constraint.as_measured()
+    assert view.picture.observed is not None
     try:
-        plots.joint(
-            {"x": measured.predicted[a], "y": measured.predicted[b], "r_value": view.updated}, ("x", "y"), ax
-        )
+        plots.joint({"x": view.measured[a], "y": view.measured[b], "r_value": view.updated}, ("x", "y"), ax)
     except InputError:  # collinear QoI, which the dual method takes, have no density
         ax.set_title("no joint density")
-    shown = measured.observed[:, :: measured.observed.shape[1] // _MOST_POINTS + 1]
+    points, masses = view.picture.observed
+    shown = points[:, systematic(masses, min(len(masses), _MOST_POINTS))]
     ax.scatter(shown[a], shown[b], s=4, color=plots.ORANGE, linewidths=0, label="observed")
     ax.set_xlabel(_short(view.names[a]), parse_math=False)
     ax.set_ylabel(_short(view.names[b]), parse_math=False)

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcilib.core import Array
-from dcilib.core.checks.standard_error import standard_errors, unconstrained_errors
 from dcilib.errors import InputError
 from dcilib.problem.labels import label_texts
 from dcilib.problem.parts import labels_along
@@ -19,8 +17,8 @@ from dcilib.problem.samples import (
     variable,
     weights_of,
 )
-from dcilib.results.fitted import fitted_targets
 from dcilib.results.record import record_names
+from dcilib.results.regression import regression_of
 
 
 def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
@@ -30,8 +28,8 @@ def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
     for the bias of any misfit that is left. The mean is within 1.96 of them of the truth 95% of the time.
     For a part of a result, they are the wider ones of samples that no constraint holds.
 
-    They assume independent rows, among the samples and among the observations, and independent targets.
-    Clustered samples and Markov chains have larger errors than these.
+    Runs count as independent unless `invert` was given `clusters`, and so do observations unless they share
+    a table's rows or have `ids`. For the error of any other statistic, use `replicates`.
 
     Parameters
     ----------
@@ -45,10 +43,15 @@ def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
     >>> means({"x": [1.0, 2.0, 6.0], "r_value": [1, 1, 2]}).loc["x", "mean"].item()
     3.75
     """
-    dataset = as_dataset(samples)
-    weights = weights_of(dataset)
-    rows = weights > 0
-    weights = weights[rows] / weights.sum()
+    return described(as_dataset(samples), names).drop(columns="from_data")
+
+
+def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
+    """The table of `means`, and the share of each variance that the fitted features account for."""
+    every = weights_of(dataset)
+    rows = every > 0
+    weights = every[rows] / every.sum()
+    are_events: list[bool] = []
     labels, blocks = [], [np.empty((len(weights), 0))]
     for name in numeric_names(dataset) if names is None else as_names(names):
         values = variable(dataset, name).transpose("sample", ...)
@@ -56,6 +59,7 @@ def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
             raise InputError(f"{name!r} does not hold numbers, so it has no mean. Leave it out.")
         indices = product(*(label_texts(labels_along(dataset, dimension)) for dimension in values.dims[1:]))
         labels += [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
+        are_events += [values.dtype.kind == "b"] * (len(labels) - len(are_events))
         blocks.append(values.values[rows].reshape(len(weights), -1))
     deviations = np.hstack(blocks)
     deviations[:, ~np.isfinite(deviations).all(axis=0)] = np.nan
@@ -64,20 +68,14 @@ def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
     deviations /= units
     mean = weights @ deviations
     deviations -= mean
-    errors, spreads = _errors(dataset, rows, weights, deviations), np.sqrt(weights @ deviations**2)
-    return pd.DataFrame(
-        {"mean": mean * units, "standard_error": errors * units, "std": spreads * units}, labels
-    )
-
-
-def _errors(dataset: xr.Dataset, rows: Array, weights: Array, deviations: Array) -> Array:
-    if len(weights) == 1 or not deviations.size:
-        return np.full(deviations.shape[1], np.nan)
-    if (targets := fitted_targets(dataset, rows, weights)) is not None:
-        initial = weights_of(dataset, "initial_weight")[rows] if targets else weights
-        return standard_errors(deviations, weights, np.maximum(initial, 1e-300), targets)
-    sizes = dataset["constraint_fit"].to_pandas()["observations"]
-    return unconstrained_errors(deviations, weights, float(sizes.min()))
+    errors, explained = np.full((2, len(labels)), np.nan)
+    if len(weights) > 1 and labels:
+        errors, explained = regression_of(dataset, every).errors(deviations)
+    spreads = np.sqrt(weights @ deviations**2)
+    # By the rule of three, an event that no run shows may still have a chance of 3 in as many.
+    errors[np.array(are_events, bool) & (spreads < 1e-12)] = 3 / 1.96 * (weights @ weights)
+    columns = {"mean": mean * units, "standard_error": errors * units, "std": spreads * units}
+    return pd.DataFrame(columns | {"from_data": np.where(spreads > 1e-12, explained, np.nan)}, labels)
 
 
 def numeric_names(dataset: xr.Dataset) -> list[str]:

@@ -1,14 +1,13 @@
 """What an inversion adds to a sample set, and how to take it off again."""
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dcilib.core import Array
-from dcilib.core.checks.assessment import Fit
-from dcilib.core.constraint import Run
+from dcilib.core.run import Run
 from dcilib.errors import InputError
 from dcilib.problem.samples import weights_of
 
@@ -18,8 +17,20 @@ _RECORD_DIMENSIONS = ("constraint", "epoch", "fit_statistic", "iteration")
 _RECORD_ATTRIBUTES = ("epochs", "fitted", "method", "notes", "problems", "qoi", "stop_reason", "stopping")
 
 
+class Misfit(NamedTuple):
+    """What a result records of each constraint, as ``constraint_fit``."""
+
+    misfit: float
+    limit: float
+    unreached: float
+    variance_ratio: float
+    observations: float
+    mean_shift: float
+    met: float
+
+
 def with_record(
-    dataset: xr.Dataset, run: Run, fits: list[Fit], labels: list[str], weights: Array
+    dataset: xr.Dataset, run: Run, fits: list[Misfit], labels: list[str], weights: Array
 ) -> xr.Dataset:
     """The samples with a run's r-values and history. `weights` are the initial ones, zeros included."""
 
@@ -44,7 +55,7 @@ def with_record(
         "iteration": np.arange(1, len(run.diagnostics) + 1),
         "epoch": np.arange(1, len(run.divergences) + 1),
         "constraint": labels,
-        "fit_statistic": list(Fit._fields),
+        "fit_statistic": list(Misfit._fields),
     }
     free = {name: _free(dataset, name) for name in coordinates}
     record = {

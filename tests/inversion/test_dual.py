@@ -36,7 +36,8 @@ def test_awkward_shapes(normal_samples, target, sampled, ks_distance):
     result = dcilib.invert(normal_samples, {"x": observed, "y": stats.norm(0.2, 0.8)}, method="dual")
     assert ks_distance(result, "x", target.cdf) < 0.02
     low, high = target.support()
-    assert not result.r_value[(result.x < low - 0.05) | (result.x > high + 0.05)].any()
+    # Observations cannot rule a run out, as a density can.
+    assert result.r_value[(result.x < low - 0.05) | (result.x > high + 0.05)].sum() <= 0.1 * sampled
 
 
 def test_a_ring(normal_samples):

@@ -97,10 +97,15 @@ def test_labelled_observations_may_be_transposed(method):
 
 
 @pytest.mark.parametrize("step", [0.1, 0.5, 1])
-def test_rounded_observations(normal_samples, method, step):
-    rounded = np.round((0.3 + 0.8 * NOISE) / step) * step
-    table = dcilib.means(dcilib.invert(normal_samples, {"x": rounded}, method=method), "x")
-    np.testing.assert_allclose(table[["mean", "std"]].values[0], [rounded.mean(), rounded.std()], atol=0.03)
+def test_rounded_observations_stand_for_their_steps(normal_samples, step):
+    exact = 0.3 + 0.8 * NOISE
+    result = dcilib.invert(normal_samples, {"x": np.round(exact / step) * step})
+    np.testing.assert_allclose(
+        dcilib.means(result, "x")[["mean", "std"]].values[0], [exact.mean(), exact.std()], atol=0.02
+    )
+    assert np.average(result.x > 1.2, weights=result.r_value) == pytest.approx(
+        np.mean(exact > 1.2), abs=0.012
+    )
 
 
 def test_two_observations_warn(method):
@@ -112,7 +117,7 @@ def test_two_observations_warn(method):
 def test_heavy_tails_defeat_kernels_but_not_the_dual_method(ks_distance):
     samples, target = {"q": stats.cauchy.rvs(size=20_000, random_state=0)}, stats.cauchy(1, 0.5)
     with pytest.warns(dcilib.TrustWarning, match="method='dual'"):
-        dcilib.invert(samples, {"q": target})
+        dcilib.invert(samples, {"q": target}, method="iterative")
     for observed in (target, target.rvs(20_000, random_state=1)):
         assert ks_distance(dcilib.invert(samples, {"q": observed}, method="dual"), "q", target.cdf) < 0.02
 

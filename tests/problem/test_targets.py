@@ -233,8 +233,8 @@ def test_a_label_jointly_with_a_number(labels):
 
 
 def test_a_thin_subgroup_is_objected_to():
-    with pytest.warns(TrustWarning, match="Too few samples: 'x where y=2.7:' .* in its subgroup"):
-        dcilib.invert(RUNS, {"x": Moments(0.2, where={"y": slice(2.7, None)})})
+    with pytest.warns(TrustWarning, match="Too few samples: 'x where y=3.3:' .* in its subgroup"):
+        dcilib.invert(RUNS, {"x": Moments(0.2, where={"y": slice(3.3, None)})})
 
 
 @pytest.mark.parametrize("target", [Moments(2, std=0.1), stats.norm(2, 0.1)], ids=["moments", "distribution"])

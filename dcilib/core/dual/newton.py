@@ -1,149 +1,189 @@
 """Newton's method on the dual of the I-projection.
 
-The projection has weights w exp(theta . b), where w are the initial weights and b the basis, centred on its
-targets. Its coefficients minimize the convex function
+With features b, wanted means m and a ridge R, the weights are the initial ones times exp(theta . b), where
+theta minimizes the convex function
 
-    log sum_j w_j exp(theta . b_j) + sum_k ridge_k theta_k^2 / 2,
+    log sum_j initial_j exp(theta . b_j) - theta . m + (theta - anchor)' R (theta - anchor) / 2.
 
-whose gradient is the misfit plus ridge * theta. That is the same as minimizing the KL divergence from the
-initial weights plus the sum of misfit_k^2 / (2 ridge_k). So a ridge is the variance that a target is
-taken to have: never less than its true variance, and at first far more, which keeps the steps safe.
-
-A function of a subgroup obeys the same rule, misfit = -ridge * theta, with its misfit taken within the
-subgroup. Left alone, the subgroup would shed weight to shrink that misfit. So its functions are centred on
-the means that they have reached, which gives it the share that it would have if those were the targets.
+For a range, m is its lower end where theta > 0 and its upper end where theta < 0. With bounds on the weights,
+the exponential is clipped, and the first term becomes the function whose gradient is again the weighted mean.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dcilib.core import Array
-from dcilib.core.dual.basis import Basis
-from dcilib.core.weights import effective_size
+from dcilib.core.constraint import Runs
+from dcilib.core.features.basis import Basis
 
-_STEPS_PER_RIDGE = 25
-_HALVINGS = 30
+Bounds = tuple[float, float]
+
+_HALVINGS = 40
 _SUFFICIENT_GAIN = 0.1  # Armijo's rule: the share of its promised gain that a step must deliver
 _ROUNDING = 1e-13  # of the objective
-# A step that promises less than this changes the weights, and so their covariance, by about 5%.
-_SMALL_DECREMENT = 2.5e-3
-_GOOD_CONTRACTION = 0.01  # of the decrement in one step; an old covariance that does as well is kept
+_SMALL_DECREMENT = 0.05  # a step that promises less changes the Hessian so little that BFGS can follow it
+_MOST_UPDATES = 10  # by BFGS, before the Hessian is taken anew
+_JITTER = 1e-13  # of the Hessian's diagonal, for features that are exactly collinear
+
+
+class Tilted(NamedTuple):
+    """The first term of the objective, weights that sum to 1, and those of the runs that are not at a bound.
+
+    The ratio of a weight to its initial one is exp(exponent + level), before it is clipped.
+    """
+
+    value: float
+    weights: Array
+    free: Array
+    level: float
+
+
+def tilted(exponents: Array, runs: Runs, bounds: Bounds | None) -> Tilted:
+    """Apply the exponents, which are overwritten, to the initial weights."""
+    initial = runs.initial
+    if runs.live is not None:
+        exponents[~runs.live] = -np.inf
+    peak = exponents.max()
+    exponents -= peak
+    if bounds is None:
+        weights = np.exp(exponents, out=exponents)
+        weights *= initial
+        total = weights.sum()
+        weights /= total
+        return Tilted(peak + np.log(total), weights, weights, -peak - np.log(total))
+    from scipy.optimize import brentq  # slow to import
+
+    def ratios(level: float) -> Array:
+        return np.exp(np.minimum(exponents + level, 700)).clip(*bounds)
+
+    lowest = exponents[np.isfinite(exponents)].min()
+    most = min(np.log(bounds[1]), 700) - lowest
+    level = brentq(lambda level: initial @ ratios(level) - 1, -1, most, xtol=1e-14, maxiter=500)
+    clipped = ratios(level)
+    # Beyond a bound, the exponential goes on along its tangent.
+    excess = np.where(np.isfinite(exponents), exponents + level - np.log(clipped + 1e-300), 0)
+    weights = initial * clipped
+    value = weights @ (1 + excess) - 1 - level + peak
+    return Tilted(
+        value, weights / weights.sum(), weights * (clipped > bounds[0]) * (clipped < bounds[1]), level - peak
+    )
+
+
+class Point(NamedTuple):
+    """Coefficients, with their weights, and each feature's mean within its subgroup, which holds `shares`."""
+
+    theta: Array
+    tilted: Tilted
+    means: Array
+    shares: Array
 
 
 @dataclass
-class Point:
-    """For each function: its coefficient, its misfit, and the share of the weight that its subgroup has.
-    `offsets` are added to the logarithm of each piece's members' weights."""
+class Dual:
+    """The function to minimize. The features are taken less their `centres`, and so are `low` and `high`."""
 
-    coefficients: Array
-    misfits: Array
-    shares: Array
-    offsets: Array
-    log_constant: float
-    effective: float
+    basis: Basis
+    runs: Runs
+    bounds: Bounds | None
+    centres: Array
+    low: Array
+    high: Array
+    ridge: Array
+    anchor: Array
 
+    def tilt(self, theta: Array) -> Tilted:
+        return tilted(self.basis.combine(theta, self.centres), self.runs, self.bounds)
 
-class Newton:
-    """Newton's steps from the initial weights. `points` holds the start and every step."""
+    def at(self, theta: Array, found: Tilted | None = None) -> Point:
+        found = found or self.tilt(theta)
+        return Point(theta, found, *self.basis.means(found.weights))
 
-    def __init__(
-        self, basis: Basis, log_weights: Array, max_steps: int, on_step: Callable[[], object]
-    ) -> None:
-        self.basis, self.log_weights, self.max_steps, self.on_step = basis, log_weights, max_steps, on_step
-        self.points: list[Point] = []
-        self.covariance: Array | None = None
+    def value(self, theta: Array, found: Tilted) -> float:
+        wanted = np.where(theta > 0, self.low, np.where(theta < 0, self.high, 0))
+        return found.value - theta @ wanted + (theta - self.anchor) @ self.ridge @ (theta - self.anchor) / 2
 
-    @property
-    def exhausted(self) -> bool:
-        return len(self.points) > self.max_steps
+    def smooth_gradient(self, point: Point) -> Array:
+        return point.shares * (point.means - self.centres) + self.ridge @ (point.theta - self.anchor)
 
-    def start(self, coefficients: Array) -> None:
-        point, self.weights = self._evaluate(coefficients, np.zeros(len(self.basis.members)))
-        self.points, self.covariance = [point], None
+    def hessian(self, point: Point) -> Array:
+        free, means, shares = point.tilted.free, point.means, point.shares
+        if self.bounds is not None:
+            means, shares = self.basis.means(free)
+        total = free.sum()
+        if not total:
+            return self.ridge.copy()
+        mean = shares * (means - self.centres)
+        products = self.basis.products(free, self.centres, mean / total)
+        return products + self.ridge
 
-    def back_to(self, length: int) -> None:
-        """Forget all but the first `length` points."""
-        if length < len(self.points):
-            del self.points[length:]
-            self.weights, self.covariance = self.weights_at(self.points[-1]), None
-
-    def weights_at(self, point: Point) -> Array:
-        return self._evaluate(point.coefficients, point.offsets)[1]
-
-    def curvature(self) -> Array:
-        """The basis's covariance at, or very near, the last point."""
-        if self.covariance is None:
-            self.covariance = self.basis.covariance(self.weights)
-        return self.covariance
-
-    def minimize(self, ridges: Array, precision: float) -> None:
+    def steps(self, here: Point, precision: float, hessian: Array | None = None) -> Iterator[Point]:
         """Step until the gradient, measured by the inverse Hessian, is below `precision`."""
-        previous = np.inf
-        for _ in range(_STEPS_PER_RIDGE):
-            here = self.points[-1]
-            gradient = here.shares * (here.misfits + ridges * here.coefficients)
-            if self.exhausted or not gradient.any():
-                return
-            try:
-                step = -cho_solve(cho_factor(self.curvature() + np.diag(here.shares * ridges)), gradient)
-            except LinAlgError:  # the ridge has sunk below rounding
-                return
-            decrement = -gradient @ step
-            if decrement < precision**2 * here.shares.min() or not self._search(step, decrement, ridges):
-                return
-            if decrement > min(_SMALL_DECREMENT * here.shares.min(), _GOOD_CONTRACTION * previous):
-                self.covariance = None
-            elif self.basis.is_thinned and not self.basis.in_subgroup.any():
-                self._correct_curvature(here, self.points[-1])
-            previous = decrement
-            self.on_step()
-
-    def _correct_curvature(self, before: Point, after: Point) -> None:
-        """Mend a covariance from some of the samples by what a step did to all: the BFGS update."""
-        covariance = self.curvature()
-        step, change = after.coefficients - before.coefficients, after.misfits - before.misfits
-        expected = covariance @ step
-        # A change far from the expected one is rounding, or lies where the samples do not vary.
-        if 0 < step @ expected / 2 < step @ change < 2 * step @ expected:
-            gained = np.outer(change, change) / (step @ change)
-            self.covariance = covariance + gained - np.outer(expected, expected) / (step @ expected)
-
-    def _search(self, step: Array, decrement: float, ridges: Array) -> bool:
-        """Take the step, or the longest half, quarter and so on of it that gains enough."""
-        here, grouped = self.points[-1], self.basis.in_subgroup
-        penalties = here.shares * ridges / 2
-        value = here.log_constant + penalties @ here.coefficients**2
-        for length in 0.5 ** np.arange(_HALVINGS):
-            # What centring takes from a subgroup's exponent comes back as a linear term of the objective.
-            taken = length * step * here.misfits * grouped
-            trial, weights = self._evaluate(
-                here.coefficients + length * step, here.offsets - self._by_piece(taken)
+        is_range, updates = self.low < self.high, 0
+        while True:
+            smooth = self.smooth_gradient(here)
+            # The sign that each coefficient has or would take. That of a range which holds stays 0.
+            signs = np.where(
+                here.theta, np.sign(here.theta), 1.0 * (smooth < self.low) - (smooth > self.high)
             )
-            gain = value - trial.log_constant - penalties @ trial.coefficients**2 - here.shares @ taken
-            if gain >= _SUFFICIENT_GAIN * length * decrement - _ROUNDING * (1 + abs(value)):
-                break
-        else:
-            return False
-        if grouped.any():
-            offsets = -self._by_piece(trial.coefficients * trial.misfits * grouped)
-            trial, weights = self._evaluate(trial.coefficients, offsets)
-        self.points.append(trial)
-        self.weights = weights
-        return True
+            gradient = smooth - np.where(signs > 0, self.low, np.where(signs < 0, self.high, smooth))
+            if not gradient.any():
+                return
+            hessian = self.hessian(here) if hessian is None else hessian
+            step = _step(hessian, gradient, signs * is_range, is_range & (here.theta == 0))
+            decrement = -gradient @ step
+            if (
+                not decrement > precision**2
+                or (there := self._search(here, step, signs * is_range, decrement)) is None
+            ):
+                return
+            moved, change = there.theta - here.theta, self.smooth_gradient(there) - smooth
+            expected, updates = hessian @ moved, updates + 1
+            # A change far from the expected one is rounding, or shows that the Hessian is out of date.
+            if (
+                decrement < _SMALL_DECREMENT
+                and updates < _MOST_UPDATES
+                and 0.3 < moved @ change / (moved @ expected + 1e-300) < 3
+            ):
+                hessian += np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / (
+                    moved @ expected
+                )
+            else:
+                hessian, updates = None, 0
+            yield (here := there)
 
-    def _by_piece(self, values: Array) -> Array:
-        return np.bincount(self.basis.pieces, values, len(self.basis.members))
+    def _search(self, here: Point, step: Array, signs: Array, decrement: float) -> Point | None:
+        """Take the step, or the longest half, quarter and so on of it that gains enough."""
+        before = self.value(here.theta, here.tilted)
+        # The first coefficient of a range to reach 0 ends the step, and stays there.
+        crossing = signs * step < 0
+        reach = np.where(crossing, -here.theta / np.where(crossing, step, 1), np.inf)
+        for length in min(reach.min(), 1) * 0.5 ** np.arange(_HALVINGS):
+            theta = np.where(reach <= length, 0, here.theta + length * step)
+            found = self.tilt(theta)
+            gain = before - self.value(theta, found)
+            if gain >= _SUFFICIENT_GAIN * length * decrement - _ROUNDING * (1 + abs(before)):
+                return self.at(theta, found)
+        return None
 
-    def _evaluate(self, coefficients: Array, offsets: Array) -> tuple[Point, Array]:
-        log_weights = self.log_weights
-        for members, offset in zip(self.basis.members, offsets, strict=True):
-            if members is not None:
-                log_weights = log_weights + offset * members
-        log_constant, weights, means = self.basis.tilt(log_weights, coefficients)
-        shares = self.basis.shares(weights)[self.basis.pieces]
-        return Point(
-            coefficients, means / shares, shares, offsets, log_constant, effective_size(weights)
-        ), weights
+
+def _step(hessian: Array, gradient: Array, signs: Array, at_zero: Array) -> Array:
+    """Newton's step, in which a coefficient of a range leaves 0 only with its right sign."""
+    moving = ~at_zero | (signs != 0)
+    while True:
+        step, rows = np.zeros(len(gradient)), np.flatnonzero(moving)
+        step[rows] = -solved(hessian if moving.all() else hessian[np.ix_(rows, rows)], gradient[rows])
+        if not (wrong := at_zero & (signs * step < 0)).any():
+            return step
+        moving[np.argmin(signs * step * wrong)] = False
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """matrix^-1 right, for a matrix that is positive semidefinite."""
+    scale = (np.abs(np.diag(matrix)) + 1e-200) ** -0.5
+    scaled = matrix * scale * scale[:, None]
+    scaled.flat[:: len(scale) + 1] = 1 + _JITTER
+    scale = scale if right.ndim == 1 else scale[:, None]
+    return scale * np.linalg.solve(scaled, scale * right)

@@ -1,204 +1,212 @@
-"""The dual method: choose a basis, fit it, and refine it where the fit misses a shape."""
+"""The dual method: fit coarse features, then as fine ones as the runs can carry, then what a test still
+sees."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dcilib.core import Array
-from dcilib.core.constraint import Averages, Categorical, Constraint, Continuous, Piece, Run, pieces_of
-from dcilib.core.dual import tension
-from dcilib.core.dual.basis import Basis
-from dcilib.core.dual.blocks import block_count
-from dcilib.core.dual.newton import Newton
-from dcilib.core.dual.path import EXACT_RIDGES, USABLE_SIZE, Path
-from dcilib.core.dual.splines import affordable_knots
-from dcilib.core.shapes.atoms import atom_constraints
-from dcilib.core.shapes.gaps import missed_cells
-from dcilib.core.support import allowed_by, live_samples
+from dcilib.core.balance import Balance, block_diagonal
+from dcilib.core.constraint import Conditions, Constraint, Runs, affordable, basis_of, conditions_of
+from dcilib.core.dual.newton import tilted
+from dcilib.core.dual.passes import Settings, Stage, minimized, recorded, ridge_of
+from dcilib.core.features.piecewise import Features, Line
+from dcilib.core.run import Run
 from dcilib.core.weights import effective_size
 
-_COARSE_KNOTS = 2  # enough to tell how many samples will count
-_MOST_REFINEMENTS = 6  # two or three are usual
-_MOST_FUNCTIONS = 2500  # beyond this a Newton step takes seconds
-_PILOT_ROWS = 25_000  # on which moments are solved first, when there are far more
-_PILOT_FROM = 200_000  # with fewer samples, the pilot saves less than it costs
-_PILOT_LEAST_EFFECTIVE = 1000  # a pilot that rests on fewer is too far off to start from
-_PILOT_PRECISION = 5e-10  # saves a pass over the samples; if it proves too coarse, the full path is taken
-_ROOM_TO_TRADE = 1.5  # the live samples must offer this many times the effective size that is asked for
-_BLAS = ThreadpoolController()
+MOST_LINES = 1000
+_COARSE_RUNS = 2  # for each line, which buys two knots: enough to tell how many runs will count
+_ROUGH, _FINE, _EXACT = 0.05, 1e-4, 1e-10  # precisions of a pass, in standard deviations
+_EXACT_RIDGE, _EXACT_MISFIT = 1e-13, 1e-8
+_MOVED_BY_RAKING = 3  # observations' worth of weight. More shows that other targets object to it
+_MOST_REFINEMENTS = 8  # two or three are usual
+_MOST_FEATURES = 2500  # beyond this a Newton step takes seconds
+_COLLAPSE = 10  # a pass that divides the effective size by more is asking for what cannot be had
+_PILOT_ROWS, _PILOT_EFFECTIVE = 20_000, 500  # the first pass takes so many runs, if so many of them count
+_TRADE_STEPS = 40
+_blas = cache(ThreadpoolController)
 
 
-def solve_dual(
-    constraints: Sequence[Constraint],
-    weights: Array,
-    max_steps: int,
-    keep: bool,
-    on_step: Callable[[], object],
-    least_effective: float = 0.0,
-    refine: bool = True,
-) -> Run:
-    """The I-projection of the weighted samples or, if that keeps under `least_effective`, a step short."""
-    with _BLAS.limit(limits=1, user_api="blas"):  # its idle threads spin, and starve ours
-        problem = _Problem(pieces_of(constraints), weights, max_steps, on_step)
-        fit = problem.solve(_MOST_REFINEMENTS * refine)
+def solve_dual(constraints: Sequence[Constraint], runs: Runs, settings: Settings) -> tuple[Run, Balance]:
+    """The I-projection of the weighted runs or, if that keeps too few effective ones, a step short of it."""
+    if (
+        runs.live is not None
+        and settings.bounds
+        and (settings.bounds[0] or settings.bounds[1] * (runs.initial @ runs.live) <= 1)
+    ):
+        runs = runs._replace(live=None)  # the bounds come first, and the verdict shows what they cost
+    with _blas().limit(limits=1, user_api="blas"):  # its idle threads spin, and starve ours
+        coarse, fineness, stage = _first_passes(constraints, runs, settings)
+        stage = _settled(stage, settings)
+        # Finer features only let the weights collapse in trying to reconcile targets that conflict.
+        if (
+            stage.effective < coarse.effective / _COLLAPSE
+            and coarse.balance.runs is runs
+            and coarse.balance.conflict.found
+        ):
+            stage = coarse
+        stage, reshaped = _refined(stage, fineness, settings) if settings.refine else (stage, {})
         untraded = None
-        if fit.effective < least_effective:
-            untraded, fit = fit.newton.weights * len(weights), problem.trade(least_effective)
-        run = _record(fit, len(constraints), keep)
-        run.pull, run.untraded = np.zeros(len(problem.given)), untraded
-        np.maximum.at(run.pull, fit.origins, tension.pulls(fit.newton, len(fit.pieces)))
-        if untraded is None:
-            run.at_odds = sorted({fit.origins[index] for index in tension.at_odds(fit.newton, fit.pieces)})
-            run.reshaped = problem.reshaped
-    return run
+        if stage.effective < settings.least_effective:
+            untraded, stage = stage.balance, _traded(stage, settings)
+
+    assert stage.point is not None
+    steps = stage.steps or (recorded(stage, stage.point, stage.point, settings.keep),)
+    is_met = untraded is None and np.abs(stage.balance.gaps[_are_exact(stage)]).max(initial=0) < _EXACT_MISFIT
+    reason = "max_epochs" if len(stage.steps) >= settings.max_steps else "converged" if is_met else "stalled"
+    diagnostics, divergences, history = map(list, zip(*steps, strict=True))
+    r = stage.balance.weights * len(runs.initial)
+    history = [*history[:-1], r] if settings.keep else []
+    return Run(
+        r, reason, diagnostics, divergences, history, stage.dual, stage.point, reshaped, untraded
+    ), stage.balance
 
 
-@dataclass
-class _Fit:
-    newton: Newton
-    reason: str
-    pieces: list[Piece]
-    origins: list[int]  # for each piece, the given one that it is or that it refines
+def _first_passes(
+    constraints: Sequence[Constraint], runs: Runs, settings: Settings
+) -> tuple[Stage, list[float], Stage]:
+    """The coarse fit, the fineness that its effective runs afford, and a first fit at that fineness."""
+    fineness = [min(each, _COARSE_RUNS) for each in affordable(constraints, [np.inf] * len(constraints))]
+    conditions = conditions_of(constraints, runs.live, fineness)
+    coarse = _pilot(constraints, conditions, runs, settings) or _coarse(
+        constraints, conditions, runs, settings
+    )
+    stride = len(runs.initial) / len(coarse.balance.weights)
+    fineness = np.maximum(
+        affordable(constraints, [stride * each for each in coarse.balance.effective]), fineness
+    ).tolist()
+    if stride == 1 and not any(each.lines for each in constraints):
+        return coarse, fineness, coarse
+    conditions = conditions_of(constraints, runs.live, fineness)
+    theta, basis = coarse.carried_to(conditions), basis_of(constraints, conditions, len(runs.initial))
+    if stride == 1:
+        weights, steps = coarse.balance.weights, coarse.steps
+    else:
+        weights, steps = tilted(basis.combine(theta, 0 * theta), runs, settings.bounds).weights, ()
+    stage = Stage(Balance(constraints, conditions, runs, weights, basis), theta, steps)
+    if any(each.lines for each in constraints):
+        stage = minimized(stage, ridge_of(stage.balance), 0 * theta, _ROUGH, settings)
+    return coarse, fineness, stage
 
-    @property
-    def effective(self) -> float:
-        return self.newton.points[-1].effective
+
+def _coarse(
+    constraints: Sequence[Constraint], conditions: Sequence[Conditions], runs: Runs, settings: Settings
+) -> Stage:
+    """It starts with weights that fall off beyond the observations, which Newton's method is slow to find."""
+    weights = runs.initial if runs.live is None else runs.initial * runs.live / (runs.initial @ runs.live)
+    balance = Balance(constraints, conditions, runs, weights)
+    theta = -1.0 * np.concatenate(
+        [each.are_tails() & own.shaping for own in conditions for each in own.features]
+    )
+    return minimized(Stage(balance, theta), ridge_of(balance, first=True), 0 * theta, _ROUGH, settings)
 
 
-class _Problem:
-    """The `given` pieces, and the `pieces` that are fitted: those, then the cells added to them."""
+def _pilot(
+    constraints: Sequence[Constraint], conditions: Sequence[Conditions], runs: Runs, settings: Settings
+) -> Stage | None:
+    """The coarse fit on some of the runs, if there are many, and all constraints are on all of them."""
+    stride = len(runs.initial) // _PILOT_ROWS
+    if stride < 4 or runs.live is not None or any(each.members is not None for each in constraints):
+        return None
+    fewer = [replace(each, points=each.points[:, ::stride].copy()) for each in constraints]
+    initial = runs.initial[::stride]
+    stage = _coarse(fewer, conditions, Runs(initial / initial.sum()), Settings(bounds=settings.bounds))
+    return stage if stage.effective > _PILOT_EFFECTIVE and not stage.balance.conflict.found else None
 
-    def __init__(
-        self, given: list[Piece], weights: Array, max_steps: int, on_step: Callable[[], object]
-    ) -> None:
-        self.given, self.weights, self.max_steps, self.on_step = given, weights, max_steps, on_step
-        self.pieces, self.origins = list(given), list(range(len(given)))
-        self.smooth = [index for index, piece in enumerate(given) if isinstance(piece.constraint, Continuous)]
-        self.live = live_samples(allowed_by(given, len(weights)), len(weights))
-        self.knots = [0] * len(given)
-        self.reshaped: dict[int, float] = {}
-        for index in self.smooth:
-            self._add(index, atom_constraints(self._continuous(index)))
 
-    def _continuous(self, index: int) -> Continuous:
-        constraint = self.given[index].constraint
-        assert isinstance(constraint, Continuous)
-        return constraint
+def _are_exact(stage: Stage) -> Array:
+    conditions = stage.balance.conditions
+    return np.concatenate(
+        [(np.diag(each.known) == 0) & (each.size == np.inf) & (not each.shaping) for each in conditions]
+    )
 
-    def _add(self, origin: int, cells: list[Categorical]) -> None:
-        self.pieces = self.pieces + [self.given[origin]._replace(constraint=each) for each in cells]
-        self.origins = self.origins + [origin] * len(cells)
 
-    def solve(self, refinements: int) -> _Fit:
-        """Fit a coarse basis to learn how many samples count, then as fine a one as they can carry."""
-        coarse = self.knots = np.minimum(self._affordable(self.weights * self.live), _COARSE_KNOTS).tolist()
-        fit = self._fit()
-        if fit.reason == "stalled" and self._soften():
-            fit = self._fit()
-        self.knots = np.maximum(self._affordable(fit.newton.weights), coarse).tolist()
-        if self.knots != coarse:
-            fit = self._fit()
-        plain = fit
-        for _ in range(refinements):
-            if fit.reason == "max_epochs" or fit.effective < USABLE_SIZE or not self._refine(fit):
-                break
-            refined = self._fit()
-            if refined.effective < USABLE_SIZE:
-                self.pieces, self.origins = fit.pieces, fit.origins
-                break
-            fit = refined
-        if fit is not plain:
-            moved = float(np.abs(fit.newton.weights - plain.newton.weights).sum() / 2)
-            self.reshaped = dict.fromkeys(fit.origins[len(plain.origins) :], moved)
-        return fit
+def _settled(stage: Stage, settings: Settings) -> Stage:
+    """The last pass on these features. What is known exactly is met exactly, if that can be done."""
+    ridge, anchor, exact = ridge_of(stage.balance), stage.anchor, _are_exact(stage)
 
-    def _affordable(self, weights: Array) -> list[int]:
-        """The knots that each piece's splines can have, when the samples are weighted so."""
-        knots = [0] * len(self.given)
-        splines = sum(map(block_count, self.given))
-        for index in self.smooth:
-            piece, own = self.given[index], self.given[index].own(weights)
-            effective = effective_size(own) if own.any() else 1.0
-            knots[index] = affordable_knots(effective, piece.constraint.size / block_count(piece), splines)
-        return knots
-
-    def _soften(self) -> bool:
-        """Observed shares that cannot be met exactly may still be met within their sampling error."""
-        softened = False
-        for index, (constraint, *_) in enumerate(self.given):
-            if isinstance(constraint, Categorical) and not constraint.soft and np.isfinite(constraint.size):
-                self.pieces[index] = self.given[index]._replace(constraint=replace(constraint, soft=True))
-                softened = True
-        return softened
-
-    def _refine(self, fit: _Fit) -> bool:
-        """Add cells where the weighted samples miss a constraint's shape. Say whether there were any."""
-        if fit.newton.basis.size > _MOST_FUNCTIONS:
-            return False
-        before, pulls = len(self.pieces), tension.pulls(fit.newton, len(fit.pieces))
-        for index in self.smooth:
-            weights = self.given[index].own(fit.newton.weights)
-            self._add(index, missed_cells(self._continuous(index), weights, pulls[index]))
-        return len(self.pieces) > before
-
-    def _fit(self) -> _Fit:
-        fits = [self._follow(self.live)] if self.live.sum() > 1 else []
-        # Supports that barely overlap leave no samples on which to show the conflict.
-        stuck = not fits or (fits[0].reason == "stalled" and fits[0].effective < USABLE_SIZE)
-        if stuck and not self.live.all():
-            fits.append(self._follow(np.ones(len(self.live), bool)))
-        return max(fits, key=lambda fit: fit.effective)
-
-    def _newton(self, live: Array) -> Newton:
-        log_weights = np.log(self.weights / self.weights.mean())
-        everywhere = live.all()
-        if not everywhere:
-            log_weights[~live] = -np.inf
-        basis = Basis(
-            self.pieces, len(live), self.knots + [0] * len(self.pieces), None if everywhere else live
+    def meeting(start: Stage, which: Array) -> Stage | None:
+        found = minimized(
+            start, ridge * np.outer(~which, ~which) + np.diag(which * _EXACT_RIDGE), anchor, _EXACT, settings
         )
-        return Newton(basis, log_weights, self.max_steps, self.on_step)
-
-    def _follow(self, live: Array) -> _Fit:
-        newton = self._newton(live)
-        path = Path(newton, self.pieces)
-        if self._from_pilot(path):
-            return _Fit(newton, "converged", self.pieces, self.origins)
-        newton.start(np.zeros(newton.basis.size))
-        return _Fit(newton, path.follow(), self.pieces, self.origins)
-
-    def _from_pilot(self, path: Path) -> bool:
-        """Solve for moments on some of the samples, so that all are needed only for the last digits."""
-        plain = all(isinstance(piece.constraint, Averages) and piece.members is None for piece in self.pieces)
-        if not plain or not self.live.all() or len(self.weights) < _PILOT_FROM:
-            return False
-        rows = np.arange(0, len(self.weights), len(self.weights) // _PILOT_ROWS)
-        pilot = _Problem(
-            [piece.subset(rows) for piece in self.pieces], self.weights[rows], self.max_steps, lambda: None
+        is_met = (
+            np.abs(found.balance.gaps[which]).max() < _EXACT_MISFIT
+            and found.effective > start.effective / _COLLAPSE
         )
-        fit = pilot._fit()
-        if fit.reason != "converged" or fit.effective < _PILOT_LEAST_EFFECTIVE:
-            return False
-        path.newton.start(fit.newton.points[-1].coefficients)
-        return path.meet_stated(np.inf, EXACT_RIDGES[-1:], _PILOT_PRECISION)
+        return found if is_met or len(found.steps) >= settings.max_steps else None
 
-    def trade(self, least_effective: float) -> _Fit:
-        """Fit the same basis under a ridge that keeps so many effective samples."""
-        offered = effective_size(self.weights * self.live) if self.live.any() else 0.0
-        roomy = offered >= _ROOM_TO_TRADE * least_effective
-        newton = self._newton(self.live if roomy else np.ones(len(self.live), bool))
-        newton.start(np.zeros(newton.basis.size))
-        Path(newton, self.pieces).trade(least_effective)
-        return _Fit(newton, "stalled", self.pieces, self.origins)
+    stage = (exact.any() and meeting(stage, exact)) or minimized(
+        stage, ridge, anchor, _FINE if anchor.any() else _EXACT, settings
+    )
+    conditions = stage.balance.conditions
+    raked = stage.by_feature([each.raked for each in conditions])
+    if raked.any() and (found := meeting(stage, exact | raked)):
+        moved = np.abs(found.balance.weights - stage.balance.weights).sum() / 2
+        return (
+            found if moved < sum(_MOVED_BY_RAKING / each.size for each in conditions if each.raked) else stage
+        )
+    return stage
 
 
-def _record(fit: _Fit, count: int, keep: bool) -> Run:
-    newton, samples = fit.newton, len(fit.newton.weights)
-    steps = newton.points[1:] or newton.points
-    changes = np.diff([point.log_constant for point in [newton.points[0], *steps]])
-    owners = np.array([piece.owner for piece in fit.pieces])[newton.basis.pieces]
-    divergences = [np.bincount(owners, point.misfits**2, count) / 2 for point in steps]
-    history = [newton.weights_at(point) * samples for point in steps] if keep else []
-    return Run(newton.weights * samples, fit.reason, list(np.exp(changes)), divergences, history)
+def _refined(stage: Stage, fineness: list[float], settings: Settings) -> tuple[Stage, dict[int, float]]:
+    """Add the witnesses of what the features miss, until there are none.
+
+    With it comes the share of the weight that joint witnesses moved, for each constraint that has any.
+    """
+    constraints, runs = stage.balance.constraints, stage.balance.runs
+    witnesses: list[list[Features]] = [[] for _ in constraints]
+    joint: list[int] = []
+    plain = stage.balance.weights
+    for _ in range(_MOST_REFINEMENTS):
+        found = [each.witnesses for each in stage.balance.comparisons]
+        is_stuck = len(stage.steps) >= settings.max_steps or len(stage.theta) > _MOST_FEATURES
+        if not any(found) or is_stuck or stage.balance.conflict.found:
+            break
+        witnesses = [old + new for old, new in zip(witnesses, found, strict=True)]
+        plain = plain if joint else stage.balance.weights
+        joint = [
+            index
+            for index, own in enumerate(witnesses)
+            if not all(isinstance(each.coordinate, Line) for each in own)
+        ]
+        conditions = conditions_of(constraints, runs.live, fineness, witnesses)
+        balance = Balance(constraints, conditions, runs, stage.balance.weights)
+        stage = Stage(balance, stage.carried_to(conditions), stage.steps)
+        stage = _settled(minimized(stage, ridge_of(balance), stage.anchor, _ROUGH, settings), settings)
+    return stage, dict.fromkeys(joint, float(np.abs(stage.balance.weights - plain).sum() / 2))
+
+
+def _traded(stage: Stage, settings: Settings) -> Stage:
+    """Find, by bisection, the least further ridge that keeps so many effective runs."""
+    balance, least = stage.balance, settings.least_effective
+    runs = balance.runs
+    if runs.live is not None and effective_size(runs.initial * runs.live) < least:
+        runs = runs._replace(live=None)
+    errors = block_diagonal(balance.errors)
+    unit = block_diagonal(
+        [
+            each.spread + size * own
+            for each, size, own in zip(balance.conditions, balance.effective, balance.of_runs, strict=True)
+        ]
+    )
+    zero = 0 * stage.theta
+    kept = Stage(
+        Balance(balance.constraints, balance.conditions, runs, runs.initial, balance.basis), zero, stage.steps
+    )
+    gentle, tight, ridge = 1e12, 1e-8, 1.0
+    for _ in range(_TRADE_STEPS):
+        found = minimized(kept, errors + ridge * unit, zero, _FINE, settings)
+        if found.effective >= least:
+            kept, gentle = found, ridge
+        else:
+            tight = ridge
+        if (
+            least <= found.effective < least * (1 + settings.trade_precision)
+            or len(kept.steps) >= settings.max_steps
+        ):
+            break
+        ridge = np.sqrt(gentle * tight).clip(ridge / 10, ridge * 10)
+    return kept if kept.point else found

@@ -2,28 +2,27 @@
 
     log tilt(y) = sum_i h_i(u_i'y)
 
-Each h_i is a broken line along a direction u_i, and minus infinity well outside the weighted points. With
-updated weights that sum to 1, the lines minimize
-
-    log sum_j initial_j tilt(y_j) - sum_j updated_j log tilt(y_j),
-
-so that initial * tilt has the marginals of the updated weights along every direction.
+Each h_i is a broken line along a direction u_i, and minus infinity well outside the weighted points. The dual
+method finds them, with the updated weights' own marginal along each direction as its target.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from dcilib.core import Array
-from dcilib.core.weights import effective_size
+from dcilib.core.constraint import Runs
+from dcilib.core.distribution import Distribution
+from dcilib.core.dual.passes import Settings
+from dcilib.core.dual.solve import solve_dual
+from dcilib.core.features.splines import place_breaks
+from dcilib.core.rows import Rows
+from dcilib.core.weights import effective_size, thin
 
-_FEWEST_KNOTS, _MOST_KNOTS = 5, 24
-_POINTS_PER_KNOT = 60  # effective points. Noise in the lines costs about 1/60 of the efficiency
-_TAIL = 5e-4  # the weight beyond each outermost quantile
-_MARGIN = 0.25  # how far the lines go on past those quantiles, as a share of the span between them
-_NEWTON_STEPS = 30
+_DRAWS = 8000  # from the updated weights, which stand in for them
+_KNOTS = 62  # of each broken line; enough to follow a spline
+_MARGIN = 0.25  # how far the lines go on past the draws, as a share of the span of those
 
 
 @dataclass
@@ -43,23 +42,28 @@ class Tilt:
 def fit_tilt(values: Array, log_initial: Array, updated: Array, groups: Sequence[Sequence[int]]) -> Tilt:
     """Fit (n, m) values. Each of `groups` lists columns whose correlation matters too."""
     directions = _directions(values, updated, groups)
-    along, effective = (values @ directions).T, effective_size(updated)
-    count = int(np.clip(effective / _POINTS_PER_KNOT / len(along), _FEWEST_KNOTS, _MOST_KNOTS))
-    knots = np.array([_knots(row, updated, count) for row in along])
+    (drawn, masses), size = thin(updated, _DRAWS), effective_size(updated)
+    drawn, masses = drawn[masses > 0], masses[masses > 0] / masses.sum()
+    directions = directions[:, np.ptp(values[drawn] @ directions, axis=0) > 0]
+    initial = np.exp(np.maximum(log_initial - log_initial.max(), -500))
+    margins = [
+        Distribution(points=x[None], size=size, target=Rows(x[None, drawn], masses))
+        for x in directions.T @ values.T
+    ]
+    if not margins:
+        return Tilt(directions, np.zeros((0, 2)), np.zeros((0, 2)))
+    run, balance = solve_dual(margins, Runs(initial / initial.sum()), Settings(max_steps=100, refine=False))
+    assert run.point is not None
 
-    inside = ((along >= knots[:, :1]) & (along <= knots[:, -1:])).all(axis=0)
-    hats = np.column_stack(
-        [
-            np.interp(row[inside], at, hat)
-            for row, at in zip(along, knots, strict=True)
-            for hat in np.eye(count)
-        ]
-    )
-    # Bends are penalized as if one of 3 nats were usual, which decides the lines where points are few.
-    bends = np.diff(np.eye(count), 2, axis=0)
-    penalty = np.kron(np.eye(len(knots)), bends.T @ bends / 9 + 1e-4 * np.eye(count)) / effective
-    wanted = updated[inside] @ hats / updated[inside].sum()
-    return Tilt(directions, knots, _minimize(hats, log_initial[inside], wanted, penalty).reshape(knots.shape))
+    knots, heights = [], []
+    for margin, conditions, span in zip(margins, balance.conditions, balance.basis.spans, strict=True):
+        inner = place_breaks(margin.margins[0].quantiles(-np.inf, np.inf), _KNOTS - 4)
+        inner = np.interp(np.linspace(0, 1, _KNOTS - 2), np.linspace(0, 1, len(inner)), inner)
+        knots.append([inner[0] - _MARGIN * np.ptp(inner), *inner, inner[-1] + _MARGIN * np.ptp(inner)])
+        heights.append(
+            np.hstack([each.at(np.array(knots[-1])) for each in conditions.features]) @ run.point.theta[span]
+        )
+    return Tilt(directions, np.array(knots), np.array(heights))
 
 
 def bell(centre: Array, spread: Array, columns: int) -> Tilt:
@@ -82,35 +86,3 @@ def _directions(values: Array, weights: Array, groups: Sequence[Sequence[int]]) 
         principal = np.linalg.eigh(covariance / np.outer(scale, scale))[1]
         directions.append(identity[:, group] @ (principal / scale[:, None]))
     return np.hstack(directions)
-
-
-def _knots(values: Array, weights: Array, count: int) -> Array:
-    """Knots as dense as the square root of the weighted density, so that tails and gaps get some too."""
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order]) / weights.sum()
-    quantiles = values[order][cumulative.searchsorted(np.linspace(_TAIL, 1 - _TAIL, 65))]
-    margin = _MARGIN * max(np.ptp(quantiles), 1e-9 * np.abs(quantiles).max(), 1e-100)
-    quantiles[[0, -1]] += -margin, margin
-    length = np.concatenate([[0], np.cumsum(np.sqrt(np.diff(quantiles)))])
-    return np.interp(np.linspace(0, length[-1], count), length, quantiles)
-
-
-def _minimize(hats: Array, log_initial: Array, wanted: Array, penalty: Array) -> Array:
-    """Newton's method, with each step halved until it gains."""
-
-    def objective(heights: Array) -> float:
-        return logsumexp(log_initial + hats @ heights) - wanted @ heights + heights @ penalty @ heights / 2
-
-    heights = np.zeros(len(wanted))
-    for _ in range(_NEWTON_STEPS):
-        logs = log_initial + hats @ heights
-        weights = np.exp(logs - logsumexp(logs))
-        mean = weights @ hats
-        gradient = mean - wanted + penalty @ heights
-        centred = (hats - mean) * np.sqrt(weights)[:, None]
-        step = -np.linalg.solve(centred.T @ centred + penalty, gradient)
-        if -gradient @ step < 1e-5:  # nats
-            break
-        value = objective(heights)
-        heights += next((step / 2**k for k in range(30) if objective(heights + step / 2**k) < value), 0.0)
-    return heights

@@ -1,0 +1,172 @@
+"""One pass of the dual method: take a ridge from how the features stand, and minimize under it.
+
+The ridge of a stated number is its variance V. The splines of a distribution get a ridge many times their V,
+or two experiments on one QoI would bend the weights to explain their chance difference. So large a ridge
+would also pull the answer towards the initial distribution. A second pass, whose ridge is anchored at the
+first one's answer, removes that pull: this is iterated Tikhonov regularization.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from dcilib.core import Array
+from dcilib.core.balance import Balance, block_diagonal
+from dcilib.core.constraint import Conditions
+from dcilib.core.dual.newton import Bounds, Dual, Point
+from dcilib.core.features.splines import carried_over
+from dcilib.core.weights import effective_size
+
+_RUNS_SLACK = 0.3  # of the runs' own sampling variance, which is added to V: no fit should be finer than that
+_FLOOR = (
+    0.25  # of one subject's variance, for a spline that holds none. More thins the tails of pooled studies
+)
+# Times the root of the sample size, these are the splines' ridge over their V. A distribution by itself has
+# no chance difference to explain.
+_STIFFNESS, _STIFFNESS_ALONE = 2.0, 0.4
+_STEPS_PER_PASS = 50
+_MOST_RECENTRINGS = 20
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The effective size may exceed `least_effective` by the share `trade_precision`."""
+
+    max_steps: int = 500
+    bounds: Bounds | None = None
+    least_effective: float = 0.0
+    trade_precision: float = 0.01
+    refine: bool = True
+    keep: bool = False
+    on_step: Callable[[], object] = lambda: None
+
+
+class Step(NamedTuple):
+    """The record of a Newton step: E(r), each constraint's divergence, and perhaps the r-values."""
+
+    diagnostic: float
+    divergences: Array
+    r: Array | None
+
+
+class Stage(NamedTuple):
+    """Coefficients, how the features stand under them, and the steps and the problem that led there."""
+
+    balance: Balance
+    theta: Array
+    steps: tuple[Step, ...] = ()
+    dual: Dual | None = None
+    point: Point | None = None
+
+    @property
+    def effective(self) -> float:
+        return effective_size(self.balance.weights)
+
+    def by_feature(self, values: Sequence[int]) -> Array:
+        """A value for each constraint, repeated for each of its features."""
+        return np.repeat(values, [len(each.low) for each in self.balance.conditions])
+
+    @property
+    def anchor(self) -> Array:
+        """The present coefficients of the splines, and 0 for the stated numbers."""
+        return self.theta * self.by_feature([each.shaping for each in self.balance.conditions])
+
+    def carried_to(self, conditions: Sequence[Conditions]) -> Array:
+        """The coefficients of other features that come closest to these weights. Further ones get 0."""
+        theta: list[Array] = []
+        for old, new, span in zip(self.balance.conditions, conditions, self.balance.basis.spans, strict=True):
+            own = np.split(self.theta[span], np.cumsum([len(each) for each in old.features])[:-1])
+            theta += map(carried_over, old.features, own, new.features)
+            theta += [np.zeros(len(each)) for each in new.features[len(own) :]]
+        return np.concatenate(theta)
+
+
+def ridge_of(balance: Balance, first: bool = False) -> Array:
+    """At first the weights say nothing of a distribution's spread, so its target alone is asked."""
+    sizes, effective = np.array([each.size for each in balance.conditions]), np.array(balance.effective)
+    variances, blocks = 1 / sizes + _RUNS_SLACK / effective, []
+    # One factor for all distributions, so that they are pooled in proportion to what they know.
+    root = variances[[each.shaping for each in balance.conditions]].max(initial=1e-100) ** -0.5
+    stiffness = root * (
+        _STIFFNESS
+        if len({each.owner for each in balance.constraints if each.lines}) > 1
+        else _STIFFNESS_ALONE
+    )
+    for index, each in enumerate(balance.conditions):
+        if each.shaping:
+            per_draw = each.spread if first else balance.per_draw[index]
+            ridge = each.covariance(per_draw) + _RUNS_SLACK * per_draw / effective[index]
+            floor = _FLOOR * variances[index] * (1 / each.size + 1 / effective[index])
+            blocks.append(stiffness * (ridge + floor * np.eye(len(ridge))))
+        else:  # an exact number starts with the runs' slack, which keeps the first steps safe
+            exact = np.diag(balance.errors[index]) == 0
+            blocks.append(
+                balance.errors[index] + _RUNS_SLACK * balance.of_runs[index] * np.outer(exact, exact)
+            )
+    return block_diagonal(blocks)
+
+
+def minimized(stage: Stage, ridge: Array, anchor: Array, precision: float, settings: Settings) -> Stage:
+    """Minimize under one ridge, to a `precision` in standard deviations.
+
+    A subgroup could shrink its misfit by shedding weight. So its features are centred on the means that they
+    reach, which gives it the share that it would have if those were the targets. That takes a few rounds.
+    """
+    grouped = stage.by_feature([each.members is not None for each in stage.balance.constraints])
+    for _ in range(_MOST_RECENTRINGS):
+        balance, shares = stage.balance, stage.balance.shares
+        centres = balance.means - balance.gaps * ~(grouped & bool(stage.steps))
+        low, high = shares * (balance.low - centres), shares * (balance.high - centres)
+        scaled = ridge * np.sqrt(np.outer(shares, shares))
+        stage = _stepped(
+            stage,
+            Dual(balance.basis, balance.runs, settings.bounds, centres, low, high, scaled, anchor),
+            precision,
+            settings,
+        )
+        if np.abs((stage.balance.means - centres) * stage.theta * grouped).sum() < 10 * precision:
+            break
+    return stage
+
+
+def _stepped(stage: Stage, dual: Dual, precision: float, settings: Settings) -> Stage:
+    balance, steps, hessian = stage.balance, list(stage.steps), None
+    if stage.point is not None and not any(each.members is not None for each in balance.constraints):
+        # The weights are those of the last pass, which has measured them already.
+        assert stage.dual is not None
+        value = stage.point.tilted.value + stage.theta @ (stage.dual.centres - dual.centres)
+        level = stage.point.tilted.level - stage.theta @ (stage.dual.centres - dual.centres)
+        point = stage.point._replace(tilted=stage.point.tilted._replace(value=value, level=level))
+        hessian = balance.covariance + dual.ridge if settings.bounds is None else None
+    else:
+        point = dual.at(stage.theta)
+    for found in islice(
+        dual.steps(point, precision, hessian), min(settings.max_steps - len(steps), _STEPS_PER_PASS)
+    ):
+        steps.append(recorded(stage, point, point := found, settings.keep))
+        settings.on_step()
+    if stage.point is None or point.tilted.weights is not balance.weights:
+        balance = Balance(
+            balance.constraints,
+            balance.conditions,
+            balance.runs,
+            point.tilted.weights,
+            balance.basis,
+            (point.means, point.shares),
+        )
+    return Stage(balance, point.theta, tuple(steps), dual, point)
+
+
+def recorded(stage: Stage, before: Point, after: Point, keep: bool) -> Step:
+    """A constraint's divergence is taken as half its squared misfit, in standard deviations."""
+    balance = stage.balance
+    gaps = after.means - after.means.clip(balance.low, balance.high)
+    owners = stage.by_feature([each.owner for each in balance.constraints])
+    return Step(
+        float(np.exp(min(after.tilted.value - before.tilted.value, 700))),
+        np.bincount(owners, gaps**2 / balance.scales) / 2,
+        after.tilted.weights * len(balance.weights) if keep else None,
+    )

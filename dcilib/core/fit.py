@@ -1,0 +1,128 @@
+"""The fit: the features that weights were fitted to, and how well their means are known.
+
+It is stored with a result. The standard errors, the replicates and the weights of new runs all come from it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcilib.core import Array
+from dcilib.core.balance import Balance, block_diagonal
+from dcilib.core.dual.newton import Bounds
+from dcilib.core.features.basis import Basis, Group
+from dcilib.core.features.piecewise import Features
+from dcilib.core.run import Run
+
+_SHARED_SUBJECTS = 1000  # enough to give a correlation between targets to 0.03
+
+Placed = tuple[Array, Array | None]  # the points of a part's members, and which runs those are
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One constraint's features. The `scope` says which QoI and which runs they are of.
+
+    `subjects` is the number behind the estimate of their spread, or infinity. `trends` are further features,
+    whose means were moved by `lost` because the runs do not reach all of the target.
+    """
+
+    scope: Any
+    features: list[Features]
+    excluded: list[Features]
+    subjects: float
+    shaping: bool
+    trends: list[Features]
+    lost: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The features have the weighted `means`, which miss the wanted ones by `gaps`. Those have the covariance
+    `errors`. Features that are not `active` are of ranges that do not bind.
+
+    The dual method's weights are the initial ones times exp(theta . (b - centres) + level), within `bounds`.
+    Splines are not to be trusted between or beyond the runs, so there the exponent has a `ceiling`: its
+    greatest value at any run.
+    """
+
+    parts: list[Part]
+    means: Array
+    gaps: Array
+    errors: Array
+    active: Array
+    theta: Array | None = None
+    centres: Array | None = None
+    level: float = 0.0
+    bounds: Bounds | None = None
+    ceiling: float = 600.0
+
+    def basis(self, placed: Sequence[Placed], count: int, which: str = "features") -> Basis:
+        pairs = zip(self.parts, placed, strict=True)
+        return Basis([Group(getattr(part, which), *where) for part, where in pairs], count)
+
+    def ratios(self, placed: Sequence[Placed], count: int) -> Array:
+        """The updated weight over the initial one, at any runs."""
+        assert self.theta is not None
+        assert self.centres is not None
+        exponents = self.basis(placed, count).combine(self.theta, self.centres) + self.level
+        excluding = self.basis(placed, count, "excluded")
+        exponents[excluding.combine(np.ones(excluding.size), np.zeros(excluding.size)) > 0] = -np.inf
+        return np.exp(np.minimum(exponents, self.ceiling)).clip(*self.bounds or (0, np.inf))
+
+
+def fit_of(balance: Balance, run: Run) -> Fit:
+    parts, live = [], balance.runs.live
+    for each, conditions in zip(balance.constraints, balance.conditions, strict=True):
+        subjects = each.rows.subjects if each.rows else each.size if conditions.spread.any() else np.inf
+        excluded = [] if live is None else each.excluded
+        trends, lost = each.left_out(None if live is None else each.own(live))
+        parts.append(
+            Part(each.scope, conditions.features, excluded, subjects, conditions.shaping, trends, lost)
+        )
+    active, errors = balance.low == balance.high, _errors(balance)
+    if run.dual is None or run.point is None:
+        return Fit(parts, balance.means, balance.gaps, errors, active)
+    theta, level = run.point.theta, run.point.tilted.level
+    fit = Fit(
+        parts,
+        balance.means,
+        balance.gaps,
+        errors,
+        active | (theta != 0),
+        theta,
+        run.dual.centres,
+        level,
+        run.dual.bounds,
+    )
+    if not any(part.shaping for part in parts):
+        return fit
+    return replace(fit, ceiling=float(np.log((balance.weights / balance.runs.initial).max())) + 1e-9)
+
+
+def _errors(balance: Balance) -> Array:
+    """V. Targets that share subjects have the covariance that those subjects' rows show."""
+    errors = block_diagonal(balance.errors)
+    labelled = {
+        index: each.rows
+        for index, each in enumerate(balance.constraints)
+        if each.rows and each.rows.ids is not None and balance.conditions[index].features
+    }
+    if len(labelled) < 2:
+        return errors
+    stride = int(min(rows.subjects for rows in labelled.values())) // _SHARED_SUBJECTS + 1
+    influences = {
+        index: rows.influence(
+            balance.conditions[index].observed or balance.conditions[index].features, stride
+        )
+        for index, rows in labelled.items()
+    }
+    subjects = np.unique(np.concatenate([ids for ids, _ in influences.values()]))
+    together = np.zeros((len(subjects), len(errors)))
+    for index, (ids, influence) in influences.items():
+        span = balance.basis.spans[index]
+        together[subjects.searchsorted(ids), span] = influence
+        errors[span, span] -= balance.conditions[index].known
+    return errors + together.T @ together

@@ -1,0 +1,240 @@
+"""Standard errors and replicate weights, from one regression on the fitted features.
+
+A variable g is split by weighted regression into the features b and a rest: g = slopes . b + e. The error of
+its weighted mean then has three parts.
+
+1. The rest has the error of importance sampling, sum_j (w_j e_j / (1 - leverage_j))^2, by the jackknife.
+   Runs of one cluster are summed before they are squared.
+2. The targets have their own covariance V, which adds slopes' V slopes.
+3. The weights miss the targets by known gaps, through smoothing, a ridge, or mass out of reach. That
+   shifts the mean by a bias, slopes . gaps.
+
+The first two are estimates, so each is widened by Student's t over 1.96, with Satterthwaite's degrees of
+freedom. The error is the one for which 1.96 of it holds the truth 95% of the time, given the bias: the
+bias-aware interval of Armstrong and Kolesar (2018).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dcilib.core import Array
+from dcilib.core.balance import block_diagonal
+from dcilib.core.dual.newton import solved
+from dcilib.core.fit import Fit, Placed
+from dcilib.core.weights import effective_size, sums_by
+
+_ROWS = 20_000  # enough for slopes and variances, and as many as are held as one matrix
+_RUNS_PER_FEATURE = 2  # with fewer, the regression would fit the rest too
+_ROUGH_RIDGE = 0.02  # in runs' worth, so that a spline that touches one run cannot swing far
+_SHAPING_RIDGE = 0.3  # of V; the solver's passes leave the splines less shrunk than V would
+_LEAST_FREEDOM = 4  # a rare event would otherwise get an interval many times its own size
+_BIAS_DOUBT = 0.15  # the bias is found to first order only, so this share of it counts as noise
+_NORMAL_95, _ONE_SIDED_95 = 1.96, 1.645
+_FOLDED_RATIOS = [0, 0.25, 0.5, 0.75, 1, 1.5]
+_FOLDED_QUANTILES = [1.960, 2.020, 2.181, 2.403, 2.646, 3.145]  # 95% of |normal + ratio|
+_CALIBRATIONS = 6  # steps that bring each replicate to its own targets
+
+
+class Regression:
+    """The `weights` sum to 1. A run at a bound of the weights is not `free` to follow the targets.
+
+    `least_size` is the fewest subjects behind any target.
+    """
+
+    def __init__(
+        self, fit: Fit, placed: Sequence[Placed], weights: Array, clusters: Array | None, least_size: float
+    ) -> None:
+        self.fit, self.placed, self.weights, self.clusters = fit, placed, weights, clusters
+        self.basis, self.free = fit.basis(placed, len(weights)), np.ones(len(weights))
+        if fit.bounds is not None:
+            ratios = fit.ratios(placed, len(weights))
+            self.free = 1.0 * (ratios > fit.bounds[0]) * (ratios < fit.bounds[1])
+        self.means, self.shares = self.basis.means(weights)
+        self.effective, self.least_size = effective_size(weights), least_size
+        # With too many features for the runs, none is held, and the whole spread counts as uncertain.
+        self.is_held = bool(fit.parts) and all(part.features for part in fit.parts)
+        self.is_held &= fit.active.sum() <= self.effective / _RUNS_PER_FEATURE
+        self.active = fit.active & self.is_held
+
+    def design(self, rows: Array) -> Array:
+        """A constant, and what each run adds to the error of each feature's mean within its subgroup."""
+        return np.column_stack(
+            [np.ones(len(rows)), (self.basis.matrix(rows, self.means) / self.shares)[:, self.active]]
+        )
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array, Array]:
+        rows, weights = self.basis.thinned(self.weights)
+        return rows, weights / weights.sum(), self.design(rows)
+
+    @cached_property
+    def ridge(self) -> Array:
+        """The solver's ridge shares a function between overlapping constraints, in favour of the better
+        known."""
+        blocks = [
+            self.fit.errors[span, span] * (_SHAPING_RIDGE if part.shaping else 1)
+            + np.eye(span.stop - span.start) * (_ROUGH_RIDGE / self.effective if part.shaping else 1e-11)
+            for part, span in zip(self.fit.parts, self.basis.spans, strict=True)
+        ]
+        return np.pad((block_diagonal(blocks) / self.shares)[np.ix_(self.active, self.active)], (1, 0))
+
+    @cached_property
+    def inverse(self) -> Array:
+        rows, weights, design = self._sample
+        normal = (design.T * (weights * self.free[rows])) @ design + self.ridge
+        normal[0, 0] += 1e-12
+        return solved(normal, np.eye(len(normal)))
+
+    def errors(self, deviations: Array) -> tuple[Array, Array]:
+        """For each column of deviations from its weighted mean: the standard error of that mean, and the
+        share of its variance that the features account for."""
+        rows, weights, design = self._sample
+        values = deviations[rows]
+        coefficients = self.inverse @ (design.T * (weights * self.free[rows])) @ values
+        slopes = np.zeros((self.basis.size, values.shape[1]))
+        slopes[self.active] = coefficients[1:]
+        rest = self._rest(rows, design, values, coefficients)
+        rest -= weights @ rest if self.fit.bounds else 0
+        explained = 1 - weights @ rest**2 / np.maximum(weights @ values**2, 1e-300)
+        if self.clusters is None:
+            variance = _widened(
+                (weights * self.weights[rows])[:, None] * rest**2,
+                (self.weights[rows] + 1e-300) / (weights + 1e-300),
+            )
+        else:
+            variance = _widened(self._cluster_sums(deviations, coefficients) ** 2, 1.0)
+
+        if not self.is_held:
+            return np.sqrt(variance + weights @ values**2 / self.least_size), np.full(len(variance), np.nan)
+        bias = self.fit.gaps @ slopes + self._lost(rows, weights, values)
+        for part, span, (_, members) in zip(self.fit.parts, self.basis.spans, self.placed, strict=True):
+            inside = weights if members is None else weights * members[rows]
+            if np.isfinite(part.subjects) and inside.any():
+                influence = design[:, 1:][:, _among(span, self.active)] @ slopes[span][self.active[span]]
+                kurtosis = (
+                    inside.sum() * (inside @ influence**4) / np.maximum(inside @ influence**2, 1e-150) ** 2
+                )
+                slopes[span] *= _t_factor(2 * (part.subjects - 1) / np.maximum(kurtosis - 1, 2))
+            if members is not None and self.fit.theta is not None:
+                # Raising a subgroup's targets by d multiplies its weight by exp(-theta . d).
+                slopes[span] -= np.outer(self.fit.theta[span], inside @ rest)
+        variance += np.maximum((slopes * (self.fit.errors @ slopes)).sum(axis=0), 0)
+        return _bias_aware(np.abs(bias), variance), explained.clip(0, 1)
+
+    def _rest(self, rows: Array, design: Array, values: Array, coefficients: Array) -> Array:
+        """The residuals, each as it would be with its own run left out."""
+        leverage = (self.weights * self.free)[rows] * np.einsum("ij,ij->i", design @ self.inverse, design)
+        return (values - design @ coefficients) / np.maximum(1 - leverage, 1e-3)[:, None]
+
+    def _cluster_sums(self, deviations: Array, coefficients: Array) -> Array:
+        assert self.clusters is not None
+        rest = np.vstack(
+            [self._rest(rows, self.design(rows), deviations[rows], coefficients) for rows in self._chunks()]
+        )
+        sums = sums_by(
+            self.clusters,
+            np.column_stack([self.weights, self.weights[:, None] * (rest - self.weights @ rest)]),
+        )[1]
+        return sums[:, 1:] / np.sqrt(np.maximum(1 - sums[:, :1], 1e-6))
+
+    def _lost(self, rows: Array, weights: Array, values: Array) -> Array:
+        """The bias from the mass that no run reaches, if each variable's quadratic trend goes on out
+        there."""
+        basis = self.fit.basis(self.placed, len(self.weights), "trends")
+        if not basis.size:
+            return np.zeros(values.shape[1])
+        means, shares = basis.means(self.weights)
+        design = basis.matrix(rows, means) / shares
+        normal = (design.T * weights) @ design
+        slopes = solved(normal + np.diag(np.diag(normal)) / self.effective, (design.T * weights) @ values)
+        return np.concatenate([part.lost for part in self.fit.parts]) @ slopes
+
+    def _chunks(self) -> Iterator[Array]:
+        return (
+            np.arange(first, min(first + _ROWS, len(self.weights)))
+            for first in range(0, len(self.weights), _ROWS)
+        )
+
+    def replicates(self, count: int, random: np.random.Generator) -> Array:
+        """Weights over (run, replicate), each of which sums to 1.
+
+        Each cluster's weights are multiplied by a draw of mean 1, as in the Bayesian bootstrap, and each
+        target is drawn from its own error. The weights are then calibrated to those targets, by a factor 1 +
+        d . b.
+        """
+        clusters = np.arange(len(self.weights)) if self.clusters is None else self.clusters
+        number = max(effective_size(np.bincount(clusters, self.weights)), 2)
+        variance = (number + 1) / (number - 1) * _t_factor(number - 1) ** 2
+        start = (
+            self.weights[:, None]
+            * random.gamma(1 / variance, variance, (clusters.max() + 1, count))[clusters]
+        )
+
+        variances, axes = np.linalg.eigh(self.fit.errors)
+        moves = (axes * np.sqrt(np.maximum(variances, 0))) @ random.standard_normal((len(axes), count))
+        moves += self.fit.gaps[:, None] * random.standard_normal(count) / 2
+        for part, span, (_, members) in zip(self.fit.parts, self.basis.spans, self.placed, strict=True):
+            moves[span] *= _t_factor(part.subjects - 1)
+            if members is not None and self.fit.theta is not None:
+                start[members] *= np.exp(-self.fit.theta[span] @ moves[span])
+        start /= start.sum(axis=0)
+        return self._calibrated(start, np.vstack([np.ones(count), moves[self.active]]))
+
+    def _calibrated(self, start: Array, wanted: Array) -> Array:
+        """All replicates share the fit's own Hessian. Each halves its steps whenever one has done harm."""
+
+        def attempt(shifts: Array) -> tuple[Array, Array]:
+            weights, reached = np.empty_like(start), self.ridge @ shifts
+            for rows in self._chunks():
+                design = (
+                    self._sample[2] if len(self._sample[0]) == len(rows) == len(start) else self.design(rows)
+                )
+                weights[rows] = start[rows] * np.maximum(1 + self.free[rows, None] * (design @ shifts), 0)
+                reached += design.T @ weights[rows]
+            return weights, wanted - reached
+
+        shifts, lengths = np.zeros_like(wanted), np.ones(wanted.shape[1])
+        weights, misses = attempt(shifts)
+        for _ in range(_CALIBRATIONS):
+            steps = self.inverse @ misses
+            new_weights, new_misses = attempt(shifts + lengths * steps)
+            better = (new_misses * (self.inverse @ new_misses)).sum(axis=0) < (misses * steps).sum(axis=0)
+            better &= new_weights.any(axis=0)
+            shifts, lengths = shifts + better * lengths * steps, np.where(better, lengths, lengths / 2)
+            weights, misses = np.where(better, new_weights, weights), np.where(better, new_misses, misses)
+        return weights / weights.sum(axis=0)
+
+
+def _among(span: slice, active: Array) -> slice:
+    """Where the active features of a span stand among all the active ones."""
+    return slice(active[: span.start].sum(), active[: span.stop].sum())
+
+
+def _t_factor(freedom: Array | float) -> Array:
+    return stdtrit(np.clip(freedom, _LEAST_FREEDOM, 1e9), 0.975) / stdtrit(1e9, 0.975)
+
+
+def _widened(squares: Array, stands_for: Array | float) -> Array:
+    """The sum of squared terms, over (term, variable). Those of a normal variable have a kurtosis of 3."""
+    total = squares.sum(axis=0)
+    concentration = (np.reshape(stands_for, (-1, 1)) * (squares / np.maximum(total, 1e-300)) ** 2).sum(axis=0)
+    return (
+        total
+        * _t_factor(
+            np.minimum(
+                3 / np.maximum(concentration, 1e-12),
+                np.sum(1 / np.broadcast_to(stands_for, len(squares))) - 1,
+            )
+        )
+        ** 2
+    )
+
+
+def _bias_aware(bias: Array, variance: Array) -> Array:
+    noise = np.sqrt(variance + (_BIAS_DOUBT * bias) ** 2)
+    ratio = bias / np.maximum(noise, 1e-300)
+    quantile = np.maximum(np.interp(ratio, _FOLDED_RATIOS, _FOLDED_QUANTILES), ratio + _ONE_SIDED_95)
+    return noise * quantile / _NORMAL_95

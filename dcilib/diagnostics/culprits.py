@@ -1,0 +1,63 @@
+"""Ask the dual method which constraints no weights can meet together."""
+
+from collections.abc import Sequence
+from functools import cache
+
+from dcilib.core.balance import Balance
+from dcilib.core.constraint import Constraint, Runs, live_runs
+from dcilib.core.dual.passes import Settings
+from dcilib.core.dual.solve import MOST_LINES, solve_dual
+from dcilib.core.run import Run
+from dcilib.core.weights import effective_size
+
+_CROWDED_OUT = 0.25  # if other constraints take this much out of a target's reach, they contradict it
+_ENOUGH_RUNS = 200  # effective. Weights that collapse onto fewer would hide a conflict in their own noise
+
+
+class Referee:
+    """Solves for subsets of the user's constraints, with no bounds on the weights, and remembers the
+    answers."""
+
+    def __init__(self, constraints: Sequence[Constraint], runs: Runs) -> None:
+        self.constraints, self.runs = constraints, runs
+        self.fails = cache(self._fails)
+
+    def solve(self, owners: Sequence[int], least_effective: float = 0.0) -> tuple[Run, Balance]:
+        """Witnesses could only add to a conflict, so none are sought."""
+        chosen = [each for each in self.constraints if each.owner in owners]
+        runs = self.runs._replace(live=live_runs(chosen, len(self.runs.initial)))
+        return solve_dual(
+            chosen, runs, Settings(least_effective=least_effective, refine=False, trade_precision=2)
+        )
+
+    def _fails(self, owners: tuple[int, ...]) -> bool:
+        """Whether they disagree, or one of them excludes the runs that another needs."""
+        if (
+            not 0
+            < sum(max(each.lines, 1e-9) for each in self.constraints if each.owner in owners)
+            <= MOST_LINES
+        ):
+            return False
+        run, balance = self.solve(owners, min(_ENOUGH_RUNS, effective_size(self.runs.initial) / 4))
+        if balance.conflict.found:
+            return True
+        # A miss may be the price of the effective runs, and one of shape the fault of the missing witnesses.
+        misses = {"mean", "spread", "numbers"} if run.untraded is None else set()
+        return any(
+            each.crowded_out > _CROWDED_OUT or misses & set(each.failures)
+            for each in balance.compare(balance.gaps, thorough=False)
+        )
+
+    def conflicts(self, among: Sequence[int]) -> list[tuple[int, ...]]:
+        """Disjoint sets of constraints that fail, but not with any one left out."""
+        conflicts, rest = [], tuple(among)
+        while self.fails(rest):
+            culprits, size = rest, len(rest)
+            while size > 1:  # drop halves, then quarters, and so on, so that many innocents cost few solves
+                size = (size + 1) // 2
+                for group in [culprits[start : start + size] for start in range(0, len(culprits), size)]:
+                    if self.fails(without := tuple(each for each in culprits if each not in group)):
+                        culprits = without
+            conflicts.append(culprits)
+            rest = tuple(each for each in rest if each not in culprits)
+        return conflicts

@@ -1,0 +1,65 @@
+"""Read the whole problem, in three passes.
+
+Any container has become a sample set (`samples`), and any spelling a target on flat names (`pairs`). Here
+each target checks itself against the runs and gives its constraints. No later code asks which kind a target
+is.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dcilib.errors import InputError
+from dcilib.problem.dependence import share_subjects
+from dcilib.problem.pairs import Pair, labels_of
+from dcilib.problem.parts import find_part
+from dcilib.problem.samples import weighted_columns
+from dcilib.problem.scope import described, members_of, subgroup_of
+from dcilib.problem.targets import Observations
+from dcilib.problem.targets.base import Predicted, Reading, Target
+
+
+def read_all(dataset: xr.Dataset, pairs: list[Pair]) -> list[Reading]:
+    """The constraints on the samples that have weight, each with a distinct label."""
+    readings = [read(dataset, names, target) for names, target in pairs]
+    labels = labels_of([[reading.label] for reading in readings])
+    for owner, (reading, label) in enumerate(zip(readings, labels, strict=True)):
+        reading.label = label
+        for constraint in reading.constraints:
+            constraint.owner = owner
+    share_subjects(readings)
+    return readings
+
+
+def read(dataset: xr.Dataset, names: tuple[str, ...], given: Any) -> Reading:
+    target = given if isinstance(given, Target) else Observations(given)
+    predicted = Predicted(names, *weighted_columns(dataset, names))
+    reading = _within(dataset, predicted, target) if target.where else target._read(predicted)
+    is_series = reading.constraints[0].scope.projection is not None
+    whole = find_part(dataset, names[0]) if is_series and names[0] not in dataset.variables else None
+    reading.label = whole[0] if whole else f"{names[0]} to {names[-1]}" if is_series else predicted.label
+    reading.label += f" where {described(target.where)}" if target.where else ""
+    reading.names = names
+    return reading
+
+
+def _within(dataset: xr.Dataset, predicted: Predicted, target: Target) -> Reading:
+    assert target.where
+    subgroup = subgroup_of(dataset, target.where)
+    members = members_of(subgroup, weighted_columns(dataset, list(target.where))[0])
+    if members.sum() < 2:
+        raise InputError(
+            f"The subgroup {described(target.where)} of {predicted.label!r} has {members.sum()} samples "
+            "with weight. Check `where`, or give samples of that subgroup."
+        )
+    reading = target._read(predicted.take(list(range(len(predicted.names))), members))
+    for constraint in reading.constraints:
+        inside = members.copy()
+        inside[members] = np.True_ if constraint.members is None else constraint.members
+        constraint.members = inside
+        constraint.scope = replace(constraint.scope, subgroup=subgroup + constraint.scope.subgroup)
+    if reading.refusal:
+        reading.refusal += f" This is for the subgroup {described(target.where)}."
+    return replace(reading, densities=None, needs_dual=reading.needs_dual or "a subgroup")

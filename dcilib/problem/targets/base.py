@@ -1,0 +1,168 @@
+"""What every kind of target is given, what it gives back, and the checks that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dcilib.core import Array
+from dcilib.core.constraint import Constraint
+from dcilib.core.iteration import Densities
+from dcilib.errors import InputError
+from dcilib.problem.samples import with_range
+
+CHECK_THE_VALUE = "Check the value and its units, or widen the initial distribution."
+PLAUSIBLE_ERRORS = 4  # an uncertain value further than this outside the runs' range is impossible too
+
+
+class Predicted(NamedTuple):
+    """The runs of a target's subgroup: a column for each of its QoI, and their initial weights."""
+
+    names: tuple[str, ...]
+    columns: list[Array]
+    weights: Array
+
+    @property
+    def label(self) -> str:
+        return ", ".join(self.names)
+
+    def take(self, axes: list[int], rows: Array | slice) -> "Predicted":
+        names, columns = tuple(self.names[axis] for axis in axes), [self.columns[axis][rows] for axis in axes]
+        return Predicted(names, columns, self.weights[rows])
+
+    def numbers(self) -> tuple[Array, Array]:
+        """The columns as points, and the least and the greatest value of each."""
+        checked = [
+            with_range(values, f"The predicted {name!r}")
+            for name, values in zip(self.names, self.columns, strict=True)
+        ]
+        rows = [values for values, *_ in checked]
+        return rows[0][None] if len(rows) == 1 else np.stack(rows), np.array([ends for _, *ends in checked])
+
+    def check_varies(self, ranges: Array) -> None:
+        for name, (least, most) in zip(self.names, ranges, strict=True):
+            if least == most:
+                raise InputError(
+                    f"The predicted {name!r} is constant, so no weights can change it. Drop the constraint."
+                )
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What can be drawn of a target. Each entry of `means`, `spreads` and `ranges` is of one QoI."""
+
+    observed: tuple[Array, Array] | None = None  # points and their masses
+    density: Callable[[Array], Array] | None = None
+    noise: Array | None = None
+    shares: pd.Series | None = None  # NaN for the categories that only share the rest
+    quantiles: tuple[Array, Array] | None = None  # values and their probabilities
+    means: Array | None = None  # the two ends, which differ for a range
+    spreads: Array | None = None
+    ranges: Array | None = None
+
+
+class Subjects(NamedTuple):
+    """The labels that the ids of a target's rows stand for. They are the user's ids, or else the labels of a
+    table's rows, or else the positions in an array. `values` are the first QoI's."""
+
+    labels: pd.Index
+    source: str
+    values: Array
+
+
+@dataclass
+class Reading:
+    """One of the user's constraints, checked.
+
+    Attributes
+    ----------
+    constraints
+        Usually one. A label that is observed jointly with numbers gives one more for each label.
+    densities
+        What Algorithm 1 needs. Without them, `needs_dual` says what it cannot take.
+    is_plain
+        Whether the target is of a kind that Algorithm 1 was made for, with no size or weights.
+    refusal
+        Why these runs cannot serve at all. Other runs might, so it is left to `invert` to raise.
+    """
+
+    constraints: list[Constraint]
+    densities: Densities | None = None
+    needs_dual: str = ""
+    is_plain: bool = False
+    refusal: str = ""
+    subjects: Subjects | None = None
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    names: tuple[str, ...] = ()
+    label: str = ""
+
+
+class Target(ABC):
+    """A kind of target. It is matched to the labels of the samples first, and read afterwards."""
+
+    where: Mapping[str, Any] | None = None
+
+    def _matched(self, dataset: xr.Dataset, names: tuple[str, ...]) -> list[tuple[tuple[str, ...], Any]]:
+        """The flat names and the target of each constraint that this one stands for."""
+        return [(names, self)]
+
+    @abstractmethod
+    def _read(self, predicted: Predicted) -> Reading: ...
+
+
+def wholly_outside(label: str) -> str:
+    return (
+        f"The observations of {label!r} lie wholly outside what the samples predict. "
+        "Check the units and names, or widen the initial distribution."
+    )
+
+
+def range_text(least: float, most: float) -> str:
+    return f"the samples' range, {least:.4g} to {most:.4g}"
+
+
+def for_each(names: tuple[str, ...], given: Any, what: str) -> list[Any]:
+    """A value for each QoI, by name where the values have the QoI's names."""
+    if isinstance(given, xr.DataArray) and given.ndim == 1:
+        given = given.to_series()
+    if isinstance(given, Mapping | pd.Series) and all(name in given for name in names):
+        given = [given[name] for name in names]
+    if isinstance(given, Mapping):
+        raise InputError(f"The {what} is given for {list(given)}, but the constraint is on {list(names)}.")
+    values = np.ravel(given).tolist()
+    if len(values) != len(names) and (len(values) > 1 or what == "mean"):
+        raise InputError(
+            f"The constraint on {', '.join(names)!r} needs a {what} for each of its {len(names)} QoI, "
+            f"but has {len(values)}. Give one for each name."
+        )
+    return values * (len(names) // len(values))
+
+
+def numbers(what: str, given: Any) -> Array:
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.array([None])
+    if values.dtype.kind not in "fiu" or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{what} is {given!r}. Give finite numbers.")
+    return values
+
+
+def check_error(error: Any) -> None:
+    if error is not None and (numbers("error", error) < 0).any():
+        raise InputError(f"error is {error!r}. Give a standard error, which is not negative.")
+
+
+def check_shared(n: Any, where: Any) -> None:
+    if n is not None and (isinstance(n, bool) or not isinstance(n, Real) or not float(n) >= 1):
+        raise InputError(f"n is {n!r}. Give the number of subjects, 1 or more.")
+    if where is not None and not (isinstance(where, Mapping) and all(isinstance(key, str) for key in where)):
+        raise InputError(f"where is {where!r}. Give a dict from variables to values, as in {{'arm': 'a'}}.")

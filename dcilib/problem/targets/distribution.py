@@ -1,0 +1,158 @@
+"""A whole distribution: observations of numbers, one of SciPy's distributions, or a bare density."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcilib.core import Array, standins
+from dcilib.core.distribution import Distribution
+from dcilib.core.features.piecewise import Features, Line, steps
+from dcilib.core.iteration import Smoothed
+from dcilib.core.kde import kde
+from dcilib.core.rows import Rows
+from dcilib.core.ties import unrounded
+from dcilib.errors import InputError
+from dcilib.problem.scope import Scope
+from dcilib.problem.targets.base import Picture, Reading, wholly_outside
+
+_HARDLY_REACHED = 0.01  # with less of its mass among the runs, a target's quantiles would miss them
+_MOST_STRETCHES = 100  # in which a density may vanish
+
+
+def has_atoms(target: Any) -> bool:
+    """Whether a distribution is discrete. SciPy's newer ones all have both a pmf and a pdf."""
+    if not hasattr(target, "pmf") or not hasattr(target, "pdf"):
+        return hasattr(target, "pmf")
+    # Their pmf recurses without end if they are transformed, but at an atom their pdf is infinite.
+    return bool(np.isinf(target.pdf(target.median()))) and any(
+        "Discrete" in kind.__name__ for kind in type(target).__mro__
+    )
+
+
+def of_observations(names: tuple[str, ...], points: Array, rows: Rows, noise: Array | None) -> Reading:
+    """Algorithm 1 smooths the observations as they are. All else sees rounded ones spread over their
+    steps."""
+    target = rows
+    if noise is None:
+        random = np.random.default_rng(0)
+        spread = [
+            unrounded(values, rows.masses, runs, random)
+            for values, runs in zip(rows.points, points, strict=True)
+        ]
+        target = replace(rows, points=np.array(spread))
+    constraint = Distribution(points=points, size=target.size, target=target, rows=target, noise=noise)
+    constraint.picture = Picture((rows.points, rows.masses), noise=noise)
+    densities = Smoothed(points, partial(kde, rows.points, rows.masses / rows.masses.max()), len(rows.masses))
+    return _reading(names, constraint, densities)
+
+
+@np.errstate(all="ignore")  # SciPy's transformed distributions warn outside their support
+def of_density(
+    names: tuple[str, ...], points: Array, given: Any, noise: Array | None, size: float | None
+) -> Reading:
+    label, reach = ", ".join(names), standins.measured(points, noise)
+    density = _checked_density(label, given)
+    target, beyond = _on_a_line(label, reach, given) if len(points) == 1 else _jointly(label, reach, given)
+    constraint = Distribution(
+        points=points, size=size or target.size, target=target, beyond=beyond, noise=noise
+    )
+    if len(points) == 1 and noise is None and size is None:
+        constraint.excluded = _where_zero(points[0], density(points))
+    # A bare function may be undefined beyond the runs.
+    drawn = density if hasattr(given, "pdf") else partial(_within, density, points.min(), points.max())
+    constraint.picture = Picture((target.points, target.masses), drawn if len(points) == 1 else None, noise)
+    return _reading(names, constraint, Smoothed(points, density))
+
+
+def _reading(names: tuple[str, ...], constraint: Distribution, densities: Smoothed) -> Reading:
+    constraint.scope, observed = Scope(list(names)), constraint.target.points
+    measured = standins.measured(constraint.points, constraint.noise)
+    inside = (observed >= measured.min(axis=1, keepdims=True)) & (
+        observed <= measured.max(axis=1, keepdims=True)
+    )
+    overlaps = constraint.beyond < 1 - 1e-9 and inside.all(axis=0).any()
+    return Reading([constraint], densities, refusal="" if overlaps else wholly_outside(", ".join(names)))
+
+
+def _jointly(label: str, runs: Array, given: Any) -> tuple[Rows, float]:
+    """Points that stand in for a joint density, and the mass that they leave out."""
+    if not hasattr(given, "rvs"):
+        points, weights, mass = standins.by_importance(_checked_density(label, given), runs)
+        return Rows(points, weights / weights.sum()), max(1 - mass, 0.0)
+    draws = draws_of(given, standins.DRAWS)
+    if len(draws) != len(runs):
+        raise InputError(
+            f"The constraint {label!r} joins {len(runs)} QoI. Give a distribution of that dimension."
+        )
+    return Rows(draws, np.full(standins.DRAWS, 1 / standins.DRAWS)), 0.0
+
+
+def _on_a_line(label: str, runs: Array, given: Any) -> tuple[Rows, float]:
+    density, quantile, mass = _checked_density(label, given), quantile_function(given), None
+    if hasattr(given, "cdf"):
+        density(runs[:, :2])  # so that a distribution of the wrong shape is named as such
+        mass = float(np.ptp(given.cdf(np.array([runs.min(), runs.max()]))))
+    if quantile is not None and mass is not None and mass > _HARDLY_REACHED:
+        points = standins.by_quantiles(quantile, _checked_density(label, given, poles=True))
+        if np.isfinite(points).all() and points[0, 0] < points[0, -1]:
+            return Rows(points, standins.MASSES, stated=np.inf), 0.0
+    points, beyond = standins.by_quadrature(density, runs)
+    if mass is not None and 0 < beyond < 1:  # quadrature misses some of the mass at a pole
+        beyond = 1 - mass
+    return Rows(points, standins.MASSES, stated=np.inf), beyond
+
+
+def _where_zero(values: Array, densities: Array) -> list[Features]:
+    """The stretches in which a density vanishes, with their ends midway between runs."""
+    if densities.all():
+        return []
+    order = np.argsort(values)
+    values, zero = values[order], densities[order] == 0
+    changes = np.flatnonzero(np.diff(zero))
+    if len(changes) > 2 * _MOST_STRETCHES:
+        return []
+    breaks = np.nextafter(values[changes] + np.diff(values)[changes] / 2, values[changes + 1])
+    return [steps(Line.axis(0, 1), breaks, zero[np.append(changes, -1), None])]
+
+
+def _within(density: Callable[[Array], Array], least: float, most: float, points: Array) -> Array:
+    return np.where((points[0] >= least) & (points[0] <= most), density(points.clip(least, most)), np.nan)
+
+
+def quantile_function(distribution: Any) -> Callable[[Array], Array] | None:
+    return getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+
+
+def draws_of(distribution: Any, count: int) -> Array:
+    draws = np.asarray(distribution.rvs(size=count, random_state=np.random.default_rng(0)), float)
+    return np.ascontiguousarray(draws.reshape(count, -1).T)
+
+
+def _checked_density(label: str, target: Any, poles: bool = False) -> Callable[[Array], Array]:
+    function = getattr(target, "pdf", target)
+
+    def density(points: Array) -> Array:
+        # SciPy's KDE alone wants a column for each point. The copy guards the samples from the callable.
+        argument = (
+            points if hasattr(target, "covariance_factor") else points[0] if len(points) == 1 else points.T
+        )
+        expected = f"It must map an array of shape {argument.shape} to {points.shape[1]} densities."
+        try:
+            with np.errstate(all="ignore"):  # what matters of that shows in the values
+                values = np.asarray(function(argument.copy()), float)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(f"The density of {label!r} failed ({error}). {expected}") from error
+        if values.size != points.shape[1]:
+            raise InputError(f"The density of {label!r} returned the shape {values.shape}. {expected}")
+        if poles:  # quantiles, unlike samples, can land on one
+            values = np.where(np.isfinite(values), values, 0.0)
+        if not 0 <= values.min() <= values.max() < np.inf:
+            raise InputError(
+                f"The density of {label!r} returned negative, infinite or NaN values. {expected}"
+            )
+        return values.ravel()
+
+    return density
