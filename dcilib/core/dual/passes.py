@@ -26,7 +26,7 @@ _FLOOR = (
 )
 # Times the root of the sample size, these are the splines' ridge over their V. A distribution by itself has
 # no chance difference to explain.
-_STIFFNESS, _STIFFNESS_ALONE = 2.0, 0.4
+_STIFFNESS, _STIFFNESS_ALONE = 2.0, 0.7
 _STEPS_PER_PASS = 50
 _MOST_RECENTRINGS = 20
 
