@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from dcilib import __version__
-from dcilib.cli import import_mrhyde, invert, simulate, study
+from dcilib.cli import import_mrhyde, invert, simulate, study, weighting
 from dcilib.errors import InputError
 
 __all__ = ["main"]
@@ -61,3 +61,5 @@ main.add_command(invert.command)
 main.add_command(simulate.command)
 main.add_command(study.ask)
 main.add_command(study.tell)
+main.add_command(weighting.replicates)
+main.add_command(weighting.reweight)

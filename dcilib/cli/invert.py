@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ _NEEDS = {"seed": "resample", "distinct": "resample", "separate": "observed"}
 
 # The library's remedies name its Python arguments.
 _AS_OPTIONS = {
+    "Call dcilib.invert again": "Run dcilib invert again",
     "method='dual'": "--method dual",
     "Raise max_epochs": "Raise --max-epochs",
     "`stopping` and `kl_tol`": "--stopping and --kl-tol",
@@ -27,6 +30,10 @@ _AS_OPTIONS = {
     "dcilib.Moments": "--targets",
     "with n or error": "with n or error in --targets",
     "min_effective_size": "--min-effective-size",
+    "weight_bounds": "--weight-bounds",
+    "invert clusters=": "--clusters",
+    "ids in dcilib.Observations": "--ids",
+    "dcilib.Observations(values, components='auto')": "--components auto",
     "replace=False": "--distinct",
     "the option decimal": "--decimal",
     "the option header": "--header",
@@ -56,6 +63,22 @@ _AS_OPTIONS = {
     multiple=True,
     metavar="[FILE:]NAME",
     help="The column that weights the rows of an observed file. Repeatable.",
+)
+@click.option(
+    "--ids",
+    multiple=True,
+    metavar="[FILE:]NAME",
+    help="The observed column that says which rows are of one subject or cluster. Repeatable.",
+)
+@click.option(
+    "--components",
+    multiple=True,
+    metavar="[FILE:]N|auto",
+    help="Each observed row is a whole series: constrain so many of its leading directions. Repeatable.",
+)
+@click.option("--clusters", metavar="NAME", help="Runs that share this variable's value are not independent.")
+@click.option(
+    "--weight-bounds", type=(float, float), metavar="LOW HIGH", help="A floor and a cap on weights of mean 1."
 )
 @click.option(
     "--sample-dim",
@@ -122,10 +145,8 @@ def command(**arguments: Any) -> None:
     for option, needed in _NEEDS.items():
         if context.get_parameter_source(option) is ParameterSource.COMMANDLINE and not arguments[needed]:
             warnings.warn(f"--{option} has no effect without --{needed}.", stacklevel=1)
-    try:
+    with remedies_as_options():
         sound = _run(**arguments)
-    except InputError as error:
-        raise InputError(_in_options(str(error))) from error
     raise SystemExit(0 if sound else 1)
 
 
@@ -178,6 +199,14 @@ def _run(
     summary = dcilib.summary(result)
     click.echo(f"{_in_options(str(summary))}\n\nWrote {', '.join(map(str, written))}.")
     return summary.sound
+
+
+@contextmanager
+def remedies_as_options() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_in_options(str(error))) from error
 
 
 def _in_options(message: str) -> str:

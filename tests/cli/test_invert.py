@@ -333,3 +333,54 @@ def test_effective_size_and_distinct_runs():
     invert("--min-effective-size 1500 --resample equal.parquet --size 300 --distinct")
     assert dcilib.effective_sample_size(dcilib.read("out.nc")) >= 1499
     assert len(set(dcilib.read("equal.parquet").a.values)) == 300
+
+
+def test_rows_of_one_subject_and_runs_of_one_cluster():
+    runs, seen = (
+        RUNS.assign(batch=RUNS.index // 20),
+        SEEN.assign(patient=[f"p{at // 4}" for at in SEEN.index]),
+    )
+    runs.to_csv("runs.csv")
+    seen.to_csv("seen.csv")
+    invert("--separate --ids patient --clusters batch --weight-bounds 0.01 12")
+    observed = {name: dcilib.Observations(seen[name], ids=seen.patient) for name in SEEN}
+    expected = dcilib.invert(runs, observed, clusters="batch", weight_bounds=(0.01, 12))
+    pd.testing.assert_frame_equal(dcilib.means(dcilib.read("out.nc")), dcilib.means(expected))
+    assert "names no column" in invert("--ids subject").stderr
+
+
+def test_two_files_share_no_rows():
+    SEEN.to_csv("more.csv")
+    pairs = read_observed(dcilib.read("runs.csv"), Sources(["seen.csv", "more.csv"]))
+    assert not set(pairs[0][1]["sample"].values) & set(pairs[1][1]["sample"].values)
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".csv"])
+def test_whole_series(suffix):
+    def series(table, noise):
+        values = np.outer(table["head"], np.ones(20)) + np.outer(table["flux"], np.linspace(-1, 1, 20))
+        values += np.random.default_rng(1).normal(0, noise, values.shape)
+        return xr.Dataset({"signal": (("sample", "time"), values)})
+
+    runs, seen = series(RUNS, 0), series(SEEN, 0.05)
+    dcilib.write(runs, f"runs{suffix}")
+    dcilib.write(seen, f"seen{suffix}")
+    assert invert("--components auto --noise 0.05", f"runs{suffix}", f"seen{suffix}").exit_code == 0
+    assert_weights({"signal": dcilib.Observations(seen.signal, noise=0.05, components="auto")}, runs)
+
+
+def test_a_stored_result_weights_new_runs_and_gives_replicates():
+    def run(words):
+        return CliRunner().invoke(main, words)
+
+    invert("--only head --method iterative")
+    assert "--method dual" in run("reweight out.nc runs.csv -o new.csv").stderr
+    invert("--only head --method dual")
+    RUNS[:500].to_csv("few.csv")
+    assert run("reweight out.nc few.csv -o new.csv").exit_code == 0
+    result = dcilib.read("out.nc")
+    np.testing.assert_allclose(pd.read_csv("new.csv").r_value, result.r_value[:500], rtol=1e-6)
+    assert run("replicates out.nc --count 5 --seed 3 -o sets.csv").exit_code == 0
+    sets = pd.read_csv("sets.csv").filter(like="replicate_weight_")
+    np.testing.assert_allclose(sets.T, dcilib.replicates(result, 5, seed=3))
+    assert "never overwritten" in run("replicates out.nc -o out.nc").stderr

@@ -11,7 +11,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dcilib
-from dcilib import Moments, Observations, Quantiles
+from dcilib import Between, Moments, Observations, Quantiles
 from dcilib.cli import main
 from dcilib.files.constraints import Sources, read_observed
 from dcilib.files.constraints.spellings import statistic
@@ -82,6 +82,21 @@ TABLES = {
     "a correlation": (
         'hdl,mean,1.3\nhdl,sd,0.35\nldl,mean,1.8\nldl,sd,0.5\n"hdl, ldl",correlation,0.2',
         {("hdl", "ldl"): Moments([1.3, 1.8], [0.35, 0.5], 0.2)},
+    ),
+    "ranges": (
+        "ldl,range,0.8..3\nhdl,mean,<=1.2\ntotal,mean,3\n"
+        "total,sd,>=0.1\narm,share of a,40..60%\nage,range,>=25,,,arm=b",
+        [
+            ("ldl", Between(0.8, 3)),
+            ("hdl", Moments(Between(high=1.2))),
+            ("total", Moments(3, Between(0.1))),
+            ("arm", {"a": Between(0.4, 0.6)}),
+            ("age", Observations(Between(25), where={"arm": "b"})),
+        ],
+    ),
+    "correlated errors": (
+        "ldl,mean,1.7,,0.1\nhdl,mean,1.4,,0.2\nldl,error correlation with hdl,0.5",
+        {("ldl", "hdl"): Moments([1.7, 1.4], error=[[0.01, 0.01], [0.01, 0.04]])},
     ),
     "subgroups": (
         "ldl,mean,1.6,,,arm=a\nldl,mean,1.9,,,b\n"
@@ -210,6 +225,11 @@ def test_percent_signs_and_thousands(rows, expected):
         ("clay,mean,40%,,0.02", "both alike"),
         ('ldl,mean,2,,,"income>=2,000"', "option decimal"),
         ("ldl,p0.05,1", "could mean two things"),
+        ("ldl,range,2", "as 180..440"),
+        ("ldl,mean,3..2", "lower end first"),
+        ("ldl,median,1..2", "Only a mean"),
+        ("ldl,mean,1-2", "no number"),
+        ("ldl,mean,2\nhdl,mean,1\nldl,error correlation with hdl,0.5", "mean and error of 'ldl'"),
         ("ldl,mean,2,30%", "number of subjects"),
     ],
 )

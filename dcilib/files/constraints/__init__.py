@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dcilib.errors import InputError
-from dcilib.files.constraints.experiments import Experiment
+from dcilib.files.constraints.experiments import Experiment, RowNumbers
 from dcilib.files.constraints.gaps import complete_samples
 from dcilib.files.constraints.matching import Runs, folded
 from dcilib.files.constraints.sources import Sources
@@ -64,12 +64,13 @@ def read_problem(
 
 
 def _constraints(runs: Runs, observed: list[tuple[str, xr.Dataset]], sources: Sources) -> Constraints:
-    experiments = [Experiment(file, dataset, runs, sources) for file, dataset in observed]
+    row_numbers: RowNumbers = {}
+    experiments = [Experiment(file, dataset, runs, sources, row_numbers) for file, dataset in observed]
     for name in sources.only:
         if not any(experiment.has(name) for experiment in experiments):
             raise InputError(f"--only names {name!r}, which no observed file has. Check its spelling.")
     constraints = [pair for experiment in experiments for pair in experiment.constraints()]
-    for option in ("weights", "noise"):
+    for option in ("weights", "ids", "noise"):
         for value in getattr(sources, option):
             if not any((option, value) in experiment.applied for experiment in experiments):
                 raise InputError(

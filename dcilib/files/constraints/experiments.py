@@ -12,7 +12,7 @@ from dcilib.errors import InputError
 from dcilib.files import numbers
 from dcilib.files.constraints.gaps import complete_rows
 from dcilib.files.constraints.matching import Columns, Names, Runs, folded, is_numeric, match, variables_of
-from dcilib.files.constraints.sources import Sources
+from dcilib.files.constraints.sources import Sources, for_file
 from dcilib.files.marks import UNREADABLE
 from dcilib.problem.containers import over_samples, sample_dimensions
 from dcilib.problem.labels import listed, positions
@@ -20,18 +20,19 @@ from dcilib.problem.parts import other_dimensions, parts
 from dcilib.problem.samples import named_like_weights
 from dcilib.problem.targets import Observations
 
+# Rows with one number are of one subject, so each file and dimension goes on from the one before.
+RowNumbers = dict[tuple[str, Hashable], np.ndarray]
+
 
 class Experiment:
     """One observed file."""
 
-    def __init__(self, file: str, observed: xr.Dataset, runs: Runs, sources: Sources) -> None:
-        self.file, self.observed, self.runs, self.sources, self.notes = (
-            file,
-            observed,
-            runs,
-            sources,
-            sources.notes,
-        )
+    def __init__(
+        self, file: str, observed: xr.Dataset, runs: Runs, sources: Sources, rows: RowNumbers
+    ) -> None:
+        self.file, self.observed, self.runs, self.rows = file, observed, runs, rows
+        self.sources, self.notes = sources, sources.notes
+        self.components = for_file(sources.components, file)
         self.columns = variables_of(observed)
         if "sample" not in {*observed.dims, *observed.variables} and sample_dimensions(observed):
             self.observed = over_samples(observed)
@@ -63,19 +64,23 @@ class Experiment:
             self.notes.append(
                 f"{similar!r} in {self.file} does not weight its rows. If it should, add --weights {similar}."
             )
+        ids = self._column_for("ids")
+        beside = {"weights": self._numbers(weights)} if weights else {}
+        beside |= {"ids": self.columns[ids]} if ids else {}
         noises = [f"{name}_noise" for name in self.columns if f"{name}_noise" not in predicted]
-        aside = {weights, "r_value", *self.wide, *noises}
+        aside = {weights, ids, "r_value", *self.wide, *noises}
         plain = self._chosen(self.columns) if only else map(str, self.observed.data_vars)
         offered = {name: self.columns[name] for name in plain if name in self.columns and name not in aside}
         wide = self._chosen(self.wide) if only else self._wide_by_default(offered)
 
-        groups = [dict([part]) for name in wide for part in self._parts(name).items()]
+        groups = [self._parts(name) for name in wide]
+        groups = groups if self.components else [dict([part]) for group in groups for part in group.items()]
         if offered and wide and not only:
             self.notes.append(f"Not used from {self.file}: {listed(offered)}.")
         elif offered or not wide:
             matched = match(predicted, offered, self.file, bool(only), self.notes)
             groups[:0] = [dict([each]) for each in matched.items()] if self.sources.separate else [matched]
-        return [(tuple(group), self._target(group, weights)) for group in groups]
+        return [(tuple(group), self._target(group, beside)) for group in groups]
 
     def _chosen(self, among: Iterable[str]) -> list[str]:
         """Those of the names that --only asks for, in their own order."""
@@ -120,9 +125,8 @@ class Experiment:
             for there, at in zip(product(*places), observed, strict=True)
         }
 
-    def _target(self, group: Columns, weight_column: str | None) -> Any:
-        weights = self._numbers(weight_column) if weight_column else None
-        kept = complete_rows(group, weights, self.file, self.notes)
+    def _target(self, group: Columns, beside: Columns) -> Any:
+        kept = complete_rows(group, beside, self.file, self.notes)
         if len(dimensions := {each.dims[0] for each in group.values()}) > 1:
             self.notes.append(
                 f"{listed(group)} in {self.file} run over different dimensions, "
@@ -130,8 +134,12 @@ class Experiment:
                 "measured together, add --separate."
             )
         columns = {name: ("sample", each.values[kept], each.attrs) for name, each in group.items()}
-        target = xr.Dataset(columns, {"sample": np.flatnonzero(kept)})  # says which rows constraints share
-        stated: dict[str, Any] = {} if weights is None else {"weights": weights.values[kept]}
+        start = sum(map(len, self.rows.values()))
+        rows = self.rows.setdefault((self.file, min(dimensions, key=str)), start + np.arange(len(kept)))
+        target = xr.Dataset(columns, {"sample": rows[kept]})
+        stated: dict[str, Any] = {key: each.values[kept] for key, each in beside.items()}
+        if count := self.components:
+            stated["components"] = int(count) if count.isdecimal() else count
         noise = [self._noise(name, each, kept) for name, each in group.items()]
         if any(map(np.any, noise)):  # a joint constraint takes one size for each QoI: their root mean square
             stated["noise"] = (

@@ -25,8 +25,8 @@ def _counted(gaps: Mapping[str, np.ndarray]) -> str:
     return ", ".join(counts[:_MOST_COUNTED]) + more
 
 
-def complete_rows(columns: Columns, weights: xr.Variable | None, file: str, notes: list[str]) -> np.ndarray:
-    """Which rows of one constraint lack nothing."""
+def complete_rows(columns: Columns, beside: Columns, file: str, notes: list[str]) -> np.ndarray:
+    """Which rows of one constraint lack nothing, also in the columns `beside` it, such as weights."""
     gaps = {name: _missing(each.values) for name, each in columns.items()}
     lengths = {name: len(np.trim_zeros(~gap, "b")) for name, gap in gaps.items()}
     for name, length in lengths.items():
@@ -39,13 +39,13 @@ def complete_rows(columns: Columns, weights: xr.Variable | None, file: str, note
             f"The columns of {file} have unequal lengths, {shown}, so its rows are not joint "
             "observations. Add --separate, or delete the incomplete rows."
         )
-    if weights is not None:
-        name, gap = next(iter(gaps.items()))
-        if len(weights) != len(gap):
+    name, gap = next(iter(gaps.items()))
+    for what, column in beside.items():
+        if len(column) != len(gap):
             raise InputError(
-                f"{file} has {len(weights):,} weights for {len(gap):,} values of {name!r}. Give one each."
+                f"{file} has {len(column):,} {what} for {len(gap):,} values of {name!r}. Give one each."
             )
-        gaps["the weights"] = _missing(weights.values)
+        gaps[f"the {what}"] = _missing(column.values)
     kept = ~np.any(list(gaps.values()), axis=0)
     if not kept.any():
         raise InputError(f"No row of {file} is complete (missing: {_counted(gaps)}). Add --separate.")

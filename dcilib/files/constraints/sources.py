@@ -22,6 +22,8 @@ class Sources:
     only: Sequence[str] = ()
     weights: Sequence[str] = ()
     noise: Sequence[str] = ()
+    ids: Sequence[str] = ()
+    components: Sequence[str] = ()
     header: Sequence[str] = ()
     sep: Sequence[str] = ()
     decimal: str | None = None
@@ -38,7 +40,7 @@ class Sources:
         return read_lines(self.reading(file))
 
     def reading(self, file: str) -> Reading:
-        header, sep = (_for_file(values, file) for values in (self.header, self.sep))
+        header, sep = (for_file(values, file) for values in (self.header, self.sep))
         if header is not None and not header.isdecimal():
             raise InputError(f"--header has {header!r}. Give the number of lines above the names, from 0.")
         return Reading(
@@ -51,8 +53,8 @@ class Sources:
         )
 
     def check_files(self, samples: str) -> None:
-        """Refuse a header or a separator for a file that is not read."""
-        for value in (*self.header, *self.sep):
+        """Refuse a value for a file that is not read."""
+        for value in (*self.header, *self.sep, *self.components):
             if (file := value[:-1].rpartition(":")[0]) and file not in (
                 samples,
                 *self.observed,
@@ -63,7 +65,7 @@ class Sources:
                 )
 
 
-def _for_file(values: Sequence[str], file: str) -> str | None:
+def for_file(values: Sequence[str], file: str) -> str | None:
     """The last value for this file or, failing that, the last for all files. It may be a colon itself."""
     own = [value.removeprefix(f"{file}:") for value in values if value.startswith(f"{file}:")]
     return next(reversed(own or [value for value in values if ":" not in value[:-1]]), None)

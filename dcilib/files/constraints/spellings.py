@@ -31,6 +31,7 @@ _WORDS = {
     r"cv ?\(?%\)?|% ?cv": Statistic("cv", "%"),
     "s ?e|sem|(std|standard) ?err(or)?|error": Statistic("error"),
     "n|sample size|size|count|subjects": Statistic("n"),
+    "range": Statistic("range"),
     "q1|(lower|first|1st) (quartile|qu)": Statistic("quantile", 0.25),
     "q2|median": Statistic("quantile", 0.5),
     "q3|(upper|third|3rd) (quartile|qu)": Statistic("quantile", 0.75),
@@ -45,6 +46,7 @@ _WITH_DETAIL = {
     "share": r"(?:share|proportion|fraction|probability|prevalence|frequency|rate|p(?=\())(?: of\b| with\b)?",
     "percent": r"(?:percent(?:age)?|%)(?: of\b| with\b)?",
     "correlation": r"(?:correlation|corr|cor|rho|r)(?: with\b)?",
+    "error correlation": r"error[ _]correlation(?: with\b)?",
 }
 _CONDITION = re.compile(r"(.+?)\s*(==|=|:|<=|>=|≤|≥|<|>|\bis\b|\bin\b)\s*(.+)")
 _RANGE = re.compile(r"(\S+?)\s*\.\.\s*(\S+)|(-?[\d.,]+)\s*(?:\bto\b|-|\u2013)\s*(-?[\d.,]+)")
@@ -97,6 +99,14 @@ def range_ends(text: str) -> list[str]:
     """The two ends of ``40..65``, ``40-65`` or ``40 to 65``; none for any other text."""
     found = _RANGE.fullmatch(text)
     return list(filter(None, found.groups())) if found else []
+
+
+def value_ends(text: str) -> list[str]:
+    """The low and the high end of a value such as ``180..440`` or ``<=0.05``; none for a single number."""
+    if found := re.fullmatch(r"(<=|≤|>=|≥)\s*(.+)", text):
+        return ["", found[2]] if found[1] in "<=≤" else [found[2], ""]
+    ends = range_ends(text) if ".." in text else []  # a dash may as well lead to an error bar
+    return [end.removesuffix("%") + "%" * ("%" in text) for end in ends]
 
 
 def two_names(text: str) -> list[str]:

@@ -40,16 +40,12 @@ def subgroup(text: str, columns: dict[str, str], runs: Runs, limit: Callable[[st
     return where
 
 
-def described(where: dict[str, Any]) -> list[str]:
-    """Each condition in words."""
-
-    def words(wanted: Any) -> str:
-        if not isinstance(wanted, slice):
-            return f"one of {listed(wanted)}" if isinstance(wanted, list) else repr(wanted)
-        ends = (("at least", wanted.start), ("at most", wanted.stop))
-        return " and ".join(f"{word} {end:.10g}" for word, end in ends if end is not None)
-
-    return [f"where {name!r} is {words(wanted)}" for name, wanted in where.items()]
+def in_words(wanted: Any) -> str:
+    """A label, a list of them, or a range."""
+    if not isinstance(wanted, slice):
+        return f"one of {listed(wanted)}" if isinstance(wanted, list) else repr(wanted)
+    ends = (("at least", wanted.start), ("at most", wanted.stop))
+    return " and ".join(f"{word} {end:.10g}" for word, end in ends if end is not None)
 
 
 def _holding(label: str, runs: Runs) -> str:

@@ -12,13 +12,15 @@ from dcilib.files.constraints import spellings
 from dcilib.files.constraints.matching import Runs, folded
 from dcilib.files.constraints.sources import Sources
 from dcilib.files.constraints.spellings import EXAMPLES, HEADINGS, Statistic
-from dcilib.files.constraints.subgroups import described, subgroup
+from dcilib.files.constraints.subgroups import in_words, subgroup
 from dcilib.files.marks import VERSION_NAME
 from dcilib.problem.labels import listed
+from dcilib.problem.targets import Between
 from dcilib.problem.units import units_differ
 
 _NEEDED = ("name", "statistic", "value")
-_LOCATIONS = ("mean", "quantile")
+_LOCATIONS = ("mean", "quantile", "range")
+CORRELATIONS = ("correlation", "error correlation")
 
 Cells = dict[str, str]  # by heading
 
@@ -30,7 +32,7 @@ class Target:
     place: str  # for messages
     name: str
     statistic: Statistic
-    value: float
+    value: Any  # a number, or `Between`
     n: float | None
     error: float | None
     where: dict[str, Any]
@@ -40,11 +42,13 @@ class Target:
         what = {
             "quantile": f"{detail} quantile of {self.name!r}",
             "share": f"share of {detail!r} in {self.name!r}",
-            "correlation": f"correlation of {self.name!r} with {detail!r}",
+            **{each: f"{each} of {self.name!r} with {detail!r}" for each in CORRELATIONS},
         }.get(kind, f"{kind} of {self.name!r}")
-        stated = (("", self.value), ("n = ", self.n), ("error = ", self.error))
-        parts = [f"{label}{number:.10g}" for label, number in stated if number is not None]
-        return f"{self.place}: the {what} is {', '.join(parts + described(self.where))}."
+        value = self.value
+        parts = [in_words(slice(value.low, value.high)) if isinstance(value, Between) else f"{value:.10g}"]
+        parts += [f"{key} = {each:.10g}" for key, each in (("n", self.n), ("error", self.error)) if each]
+        parts += [f"where {name!r} is {in_words(wanted)}" for name, wanted in self.where.items()]
+        return f"{self.place}: the {what} is {', '.join(parts)}."
 
 
 def read_targets(file: str, runs: Runs, sources: Sources) -> list[Target]:
@@ -127,12 +131,36 @@ class _Table:
     """Settles what a row leaves to the other rows or to the samples. Its errors go on from a row's place."""
 
     def __init__(self, rows: list[Cells], runs: Runs, separator: str, sources: Sources) -> None:
+        rows = [
+            cells | {"value": end}
+            for cells in rows
+            for end in spellings.value_ends(cells["value"]) or [cells["value"]]
+        ]
         self.rows, self.runs, self.separator, self.notes = rows, runs, separator, sources.notes
         self.decimal = sources.decimal
         stated = (self._readings(cells[key]) for cells in rows for key in ("value", "n", "error"))
         self.marks = {mark for readings in stated if len(readings) == 1 for mark in readings}
 
     def target(self, place: str, cells: Cells, groups: Cells) -> Target:
+        """Each end of a range is read as a value of its own would be."""
+        if not (ends := spellings.value_ends(cells["value"])):
+            if (row := self._single(place, cells, groups)).statistic.kind == "range":
+                raise InputError("gives a range one number. Write it as 180..440, >=180 or <=440.")
+            return row
+        rows = [self._single(place, cells | {"value": end}, groups) if end else None for end in ends]
+        row = next(filter(None, rows))
+        if row.statistic.kind not in ("range", "mean", "sd", "share") or row.error:
+            raise InputError(
+                "has a range. Only a mean, sd, share or the statistic range takes one, with no error."
+            )
+        try:
+            return replace(row, value=Between(*(each and each.value for each in rows)))
+        except InputError:
+            raise InputError(
+                f"has the range {cells['value']}, which is empty. Write the lower end first."
+            ) from None
+
+    def _single(self, place: str, cells: Cells, groups: Cells) -> Target:
         found, name = spellings.statistic(cells["statistic"]), cells["name"]
         if found is None:
             raise InputError(
@@ -150,7 +178,7 @@ class _Table:
         if label := cells["category"]:
             # The column may also be named after a variable, and then be meant for a subgroup.
             foreign = label in groups.values() and self.runs.level(self.runs.find(name), label) is None
-            if kind in ("share", "percent", "correlation") and detail is None and not foreign:
+            if kind in ("share", "percent", *CORRELATIONS) and detail is None and not foreign:
                 detail = label
                 groups = {key: cell for key, cell in groups.items() if spellings.heading(key) != "category"}
             elif label not in groups.values():
@@ -159,7 +187,7 @@ class _Table:
         row = Target(place, name, Statistic(kind, detail), value, self._count(cells["n"]), error, where)
         if kind in ("share", "percent"):
             return self._share(row, cells)
-        if kind == "correlation":
+        if kind in CORRELATIONS:
             return self._correlation(row, cells)
         row = replace(row, name=self.runs.find(name))
         if kind == "n":

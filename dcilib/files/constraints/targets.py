@@ -6,12 +6,14 @@ from itertools import chain, combinations
 from math import comb
 from typing import Any
 
+import numpy as np
+
 from dcilib.errors import InputError
 from dcilib.files.constraints.matching import Runs
 from dcilib.files.constraints.spellings import Statistic
-from dcilib.files.constraints.target_table import Target
+from dcilib.files.constraints.target_table import CORRELATIONS, Target
 from dcilib.problem.labels import listed
-from dcilib.problem.targets import Moments, Observations, Quantiles
+from dcilib.problem.targets import Between, Moments, Observations, Quantiles
 
 _ROUNDING = 0.02  # by which published shares may miss a sum of 1
 
@@ -30,7 +32,7 @@ def as_constraints(rows: Sequence[Target], runs: Runs) -> list[tuple[tuple[str, 
 def _within_subgroup(rows: list[Target], runs: Runs) -> Iterator[tuple[tuple[str, ...], Any]]:
     where = rows[0].where or None
     studies: dict[str, list[Study]] = {}
-    for row in (row for row in rows if row.statistic.kind != "correlation"):
+    for row in (row for row in rows if row.statistic.kind not in CORRELATIONS):
         earlier = studies.setdefault(row.name, [])
         study = next(
             (each for each in reversed(earlier) if row.n is None or _size(each) in (None, row.n)), None
@@ -40,10 +42,10 @@ def _within_subgroup(rows: list[Target], runs: Runs) -> Iterator[tuple[tuple[str
         study[row.statistic] = row
 
     joined: set[int] = set()
-    for names, stated in _correlated([row for row in rows if row.statistic.kind == "correlation"]):
+    for names, stated in _correlated([row for row in rows if row.statistic.kind in CORRELATIONS]):
         place = next(iter(stated.values())).place
         with _blaming(place):
-            members = [_with_spread(studies.get(name, []), name) for name in names]
+            members = [_member(studies.get(name, []), name, stated) for name in names]
             yield names, _joint_moments(names, members, stated, where)
         joined |= set(map(id, members))
     for name, group in studies.items():
@@ -78,7 +80,9 @@ def _targets(study: Study, with_moments: bool, where: Any, runs: Runs) -> Iterat
     shares = [row for key, row in study.items() if key.kind == "share"]
     if shares:
         yield _shares(shares, n, where, runs)
-    if mean is None and not quantiles and not shares:
+    if limits := study.get(Statistic("range")):
+        yield Observations(limits.value, where=where) if where else limits.value
+    if mean is None and not (quantiles or shares or limits):
         raise InputError("n alone is no target. Add a mean, a quantile or a share.")
 
 
@@ -102,14 +106,18 @@ def _moments(study: Study) -> tuple[float | None, float | None, float | None]:
         if spread.statistic.kind == "variance" and std > 0:
             std = std**0.5
         elif spread.statistic.kind == "cv":
+            if isinstance(mean.value, Between):
+                raise InputError("A cv needs one number for the mean. Give that, or no spread.")
             std = abs(mean.value) * std
     return mean.value, std, error.value if error else mean.error
 
 
 def _shares(rows: list[Target], n: float | None, where: Any, runs: Runs) -> Any:
     shares = {row.statistic.detail: row.value for row in rows}
-    total = sum(shares.values())
-    if min(shares.values()) < 0 or total > 1 + _ROUNDING:
+    ranges = [each for each in shares.values() if isinstance(each, Between)]
+    least = [each.low or 0 if isinstance(each, Between) else each for each in shares.values()]
+    total = sum(least)
+    if min(least) < 0 or total > 1 + _ROUNDING:
         raise InputError(
             f"The shares add up to {total:g}. Give each between 0 and 1, or with a percent sign."
         )
@@ -117,7 +125,7 @@ def _shares(rows: list[Target], n: float | None, where: Any, runs: Runs) -> Any:
         # The number of subjects that would leave this standard error.
         n = max(min(row.value * (1 - row.value) / float(row.error or 1) ** 2 for row in measured), 1.0)
     others = [level for level in runs.levels(rows[0].name) if level not in shares]
-    if total < 1 - _ROUNDING and not others:
+    if total < 1 - _ROUNDING and not (others or ranges):
         raise InputError(
             f"The shares add up to {total:g}, and the samples have no other category. Correct them."
         )
@@ -130,7 +138,9 @@ def _correlated(rows: list[Target]) -> Iterator[tuple[tuple[str, ...], Correlati
     sets: list[tuple[str, ...]] = []
     for row in rows:
         pair = row.name, row.statistic.detail
-        if stated.setdefault(frozenset(pair), row).value != row.value:
+        if (
+            first := stated.setdefault(frozenset(pair), row)
+        ).statistic.kind != row.statistic.kind or first.value != row.value:
             raise InputError(f"{row.place} gives a second correlation of {listed(pair)}. Keep one.")
         touched = [names for names in sets if set(names) & set(pair)]
         sets = [names for names in sets if names not in touched] + [
@@ -138,24 +148,38 @@ def _correlated(rows: list[Target]) -> Iterator[tuple[tuple[str, ...], Correlati
         ]
     for names in sets:
         pairs = [pair for pair in combinations(names, 2) if frozenset(pair) in stated]
-        # A matrix would fix the pairs that are left open.
-        for group in [names] if len(pairs) == comb(len(names), 2) else pairs:
+        # A matrix would fix the pairs that are left open. Errors with no row are independent.
+        whole = (
+            len(pairs) == comb(len(names), 2) or stated[frozenset(pairs[0])].statistic.kind != "correlation"
+        )
+        for group in [names] if whole else pairs:
             yield group, {pair: row for pair, row in stated.items() if pair <= set(group)}
 
 
-def _with_spread(studies: list[Study], name: str) -> Study:
+def _member(studies: list[Study], name: str, stated: Correlations) -> Study:
+    """The study that gives a correlated variable its mean, and its spread or its error."""
+    kinds = {row.statistic.kind for row in stated.values()}
+    if len(kinds) > 1:
+        raise InputError("Variables are tied by correlations of both their values and errors. Keep one kind.")
+    at, needed = (1, "sd") if kinds == {"correlation"} else (2, "error")
     for study in studies:
-        if Statistic("mean") in study and _moments(study)[1] is not None:
+        if Statistic("mean") in study and _moments(study)[at]:
             return study
-    raise InputError(f"A correlation needs the mean and sd of {name!r} too. Add their rows.")
+    raise InputError(f"A correlation needs the mean and {needed} of {name!r} too. Add them.")
 
 
 def _joint_moments(names: tuple[str, ...], members: list[Study], stated: Correlations, where: Any) -> Moments:
     if any(row.error for row in stated.values()):
         raise InputError("A correlation takes no error. Give n instead.")
-    means, stds, errors = zip(*map(_moments, members), strict=True)
-    matrix = [[1.0 if a == b else stated[frozenset((a, b))].value for b in names] for a in names]
+    means, stds, errors = map(list, zip(*map(_moments, members), strict=True))
+    values = {pair: row.value for pair, row in stated.items()}
+    matrix = np.array([[values.get(frozenset((a, b)), float(a == b)) for b in names] for a in names])
     sizes = [size for size in (*map(_size, members), *(row.n for row in stated.values())) if size is not None]
-    error = [each or 0.0 for each in errors] if any(errors) else None
-    correlation = matrix[0][1] if len(names) == 2 else matrix
-    return Moments(list(means), list(stds), correlation, n=min(sizes, default=None), error=error, where=where)
+    n, error = min(sizes, default=None), [each or 0.0 for each in errors]
+    if next(iter(stated.values())).statistic.kind == "correlation":
+        return Moments(means, stds, matrix, n=n, error=error if any(error) else None, where=where)
+    if any(stds) and not all(stds):
+        raise InputError("Means with correlated errors need a spread each, or none. Add or delete one.")
+    return Moments(
+        means, stds if any(stds) else None, n=n, error=matrix * np.outer(error, error), where=where
+    )
