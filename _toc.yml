@@ -42,4 +42,5 @@ parts:
       - file: notebooks/performance
       - file: book/notation
       - file: book/reference
+      - file: book/changing
       - file: book/bibliography

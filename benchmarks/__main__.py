@@ -20,6 +20,7 @@ from benchmarks import scaling
 GROUPS = [
     "inversion",
     "kde",
+    "dense",
     "moments",
     "checks",
     "scaling",

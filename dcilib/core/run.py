@@ -12,7 +12,7 @@ class Run:
     """The r-values of either method, with its record.
 
     The dual method adds its `dual` problem and the `point` that solves it. `reshaped` is the share of the
-    weight that joint witnesses moved, for each constraint that has any. If fit was given up for effective
+    weight that witnesses moved, for each constraint that has joint ones. If fit was given up for effective
     runs, `untraded` is the balance before.
     """
 

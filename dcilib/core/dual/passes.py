@@ -24,7 +24,7 @@ _RUNS_SLACK = 0.3  # of the runs' own sampling variance, which is added to V: no
 _FLOOR = (
     0.25  # of one subject's variance, for a spline that holds none. More thins the tails of pooled studies
 )
-# Times the root of the sample size, these are the splines' ridge over their V. A distribution by itself has
+# Times the root of the sample size, these are the splines' ridge over their V. A single line has
 # no chance difference to explain.
 _STIFFNESS, _STIFFNESS_ALONE = 2.0, 0.7
 _STEPS_PER_PASS = 50
@@ -91,9 +91,7 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
     # One factor for all distributions, so that they are pooled in proportion to what they know.
     root = variances[[each.shaping for each in balance.conditions]].max(initial=1e-100) ** -0.5
     stiffness = root * (
-        _STIFFNESS
-        if len({each.owner for each in balance.constraints if each.lines}) > 1
-        else _STIFFNESS_ALONE
+        _STIFFNESS if sum(each.lines for each in balance.constraints) > 1 else _STIFFNESS_ALONE
     )
     for index, each in enumerate(balance.conditions):
         if each.shaping:

@@ -154,7 +154,7 @@ def _settled(stage: Stage, settings: Settings) -> Stage:
 def _refined(stage: Stage, fineness: list[float], settings: Settings) -> tuple[Stage, dict[int, float]]:
     """Add the witnesses of what the features miss, until there are none.
 
-    With it comes the share of the weight that joint witnesses moved, for each constraint that has any.
+    With it comes the share of the weight that they moved, for each constraint that has joint ones.
     """
     constraints, runs = stage.balance.constraints, stage.balance.runs
     witnesses: list[list[Features]] = [[] for _ in constraints]
@@ -166,7 +166,6 @@ def _refined(stage: Stage, fineness: list[float], settings: Settings) -> tuple[S
         if not any(found) or is_stuck or stage.balance.conflict.found:
             break
         witnesses = [old + new for old, new in zip(witnesses, found, strict=True)]
-        plain = plain if joint else stage.balance.weights
         joint = [
             index
             for index, own in enumerate(witnesses)

@@ -70,7 +70,8 @@ def findings(observed: Rows, runs: Rows) -> Iterator[tuple[Gap, Features]]:
         edges = np.unique(np.quantile(own, _BANDS, weights=observed.masses, method="inverted_cdf")) + 1e-6
         beyond = (own >= edges[:, None]) @ observed.masses
         excess = (theirs >= edges[:, None]) @ runs.masses - beyond
-        chances = _CHANCE_DEVIATIONS * np.sqrt(beyond * (1 - beyond) * (1 / observed.size + 1 / runs.size))
+        shares = beyond + 1 / observed.size  # a band with no observation may well hold one
+        chances = _CHANCE_DEVIATIONS * np.sqrt(shares * (1 - shares) * (1 / observed.size + 1 / runs.size))
         worst = np.argmax(excess - chances)
         yield (
             Gap(excess[worst], chances[worst]),
