@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import cycler  # type: ignore[attr-defined]
 from matplotlib.axes import Axes
+from scipy import sparse
 
 from dcilib import results
 from dcilib.core import Array
@@ -19,6 +20,8 @@ LOOKS: dict[str, dict[str, Any]] = {
     "observed": {"color": ORANGE, "linestyle": "-"},
     "updated": {"color": BLUE, "linestyle": "--"},
 }
+_BINS = 40
+_BAND_ERRORS = 2  # standard errors each way
 
 STYLE: dict[str, Any] = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY]),
@@ -79,9 +82,20 @@ def draw_curves(
             ax.plot(grid, results.density(samples, name, grid), label=kind, **LOOKS[kind])
         else:
             values, weights = weighted_values(samples, name)
-            masses, edges = np.histogram(values, 40, span, weights=weights / weights.sum())
+            masses, edges = np.histogram(values, _BINS, span, weights=weights / weights.sum())
             ax.stairs(masses / np.diff(edges), edges, label=kind, linewidth=1.5, **LOOKS[kind])
     ax.set_xlim(span)
     for line in ax.lines:  # unlike a fixed limit, this lets shared axes grow
         line.sticky_edges.y.append(0)
     ax.update_datalim([(span[0], 0)])
+
+
+def draw_band(ax: Axes, values: Array, weights: Array, replicates: Array, span: tuple[float, float]) -> None:
+    """Shade the error of the updated histogram. The `replicates` are weights over (replicate, value)."""
+    masses, edges = np.histogram(values, _BINS, span, weights=weights / weights.sum())
+    inside = np.flatnonzero((values >= edges[0]) & (values <= edges[-1]))
+    bins = edges[1:-1].searchsorted(values[inside], "right")
+    membership = sparse.csr_array((np.ones(len(inside)), (bins, inside)), (_BINS, len(values)))
+    errors = _BAND_ERRORS * np.std(membership @ replicates.T / replicates.sum(axis=1), axis=1, ddof=1)
+    low, high = np.maximum([masses - errors, masses + errors], 0) / np.diff(edges)
+    ax.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, linewidth=0, gid="band")

@@ -19,15 +19,20 @@ from dcilib.core import Array
 from dcilib.core.weights import systematic
 from dcilib.errors import InputError
 from dcilib.files.flat import columns, counts_rows
+from dcilib.plots.drawing import draw_band
 from dcilib.plots.targets import View, draw_fit, views
 from dcilib.problem.samples import weights_of
-from dcilib.results.moments import numeric_names
+from dcilib.results.moments import described, numeric_names
+from dcilib.results.weighting import replicates
 
 MOST_PARAMETERS = 16
 _MOST_PAIRS = 3
 _MOST_SUBGROUPS = 13
 _MOST_POINTS = 400
 _LONGEST_LABEL = 32
+# Large sets get fewer replicates. With 100, the width of a band is good to 7%, and with 20 to 16%.
+_MOST_REPLICATES, _LEAST_REPLICATES, _REPLICATE_WEIGHTS = 100, 20, 2_000_000
+MOST_BANDED_SAMPLES = 500_000  # beyond this, even the fewest would take several times as long as the rest
 
 # Text stays text, so that the browser's fonts draw any script.
 _STYLE: Any = plots.STYLE | {
@@ -42,14 +47,26 @@ class Panel(NamedTuple):
     caption: str
     description: str
     image: str  # a data address
+    from_data: float = np.nan
 
 
-def fits(result: xr.Dataset, names: tuple[str, ...], target: Any) -> list[Panel]:
+def band_weights(result: xr.Dataset) -> Array | None:
+    """Replicates for the bands, or None if the result is too large for them or has lost its fit."""
+    if (samples := result.sizes["sample"]) > MOST_BANDED_SAMPLES:
+        return None
+    count = int(np.clip(_REPLICATE_WEIGHTS / samples, _LEAST_REPLICATES, _MOST_REPLICATES))
+    try:
+        return replicates(result, count, seed=0).values
+    except InputError:
+        return None
+
+
+def fits(result: xr.Dataset, names: tuple[str, ...], target: Any, bands: Array | None) -> list[Panel]:
     """A panel for each QoI of one constraint, and for its first few pairs, within each subgroup."""
     panels = []
     for view in islice(views(result, names, target), _MOST_SUBGROUPS):
         for axis, name in enumerate(view.names):
-            draw = partial(draw_fit, view, axis, smooth=False)
+            draw = partial(draw_fit, view, axis, smooth=False, replicates=bands)
             panels.append(_panel(name + view.within, "Predicted, updated and observed distributions", draw))
         if view.picture.observed is not None:
             for a, b in islice(combinations(range(len(view.names)), 2), _MOST_PAIRS):
@@ -67,7 +84,9 @@ def convergence(result: xr.Dataset) -> Panel:
     return _panel("", "The divergence of each constraint at each step", draw, (7.5, 3.2))
 
 
-def parameters(result: xr.Dataset, constrained: Collection[str]) -> tuple[list[Panel], int]:
+def parameters(
+    result: xr.Dataset, constrained: Collection[str], bands: Array | None
+) -> tuple[list[Panel], int]:
     """Panels for the unconstrained variables that the update moved most, and how many more there are.
 
     Variables with many elements take turns, so that a hundred sensors do not crowd out the parameters.
@@ -83,17 +102,35 @@ def parameters(result: xr.Dataset, constrained: Collection[str]) -> tuple[list[P
         for turn, (distance, name, values) in enumerate(sorted(elements, key=lambda each: -each[0])):
             if distance >= 0:
                 candidates.append((turn, -distance, name, values))
+    shown = sorted(candidates, key=lambda each: each[:2])[:MOST_PARAMETERS]
     panels = []
-    for *_, name, values in sorted(candidates, key=lambda each: each[:2])[:MOST_PARAMETERS]:
+    for (*_, name, values), share in zip(
+        shown, _from_data(result, [each[-1] for each in shown]), strict=True
+    ):
         known = np.isfinite(values)
-        samples = {
-            name: values[known].astype(float),
-            "r_value": updated[known],
-            "initial_weight": initial[known],
-        }
-        draw = partial(plots.marginal, samples, name, smooth=False)
-        panels.append(_panel(name, "Initial and updated distributions", draw))
+        own_bands = None if bands is None else bands[:, known]
+        draw = partial(
+            _marginal, name, values[known].astype(float), initial[known], updated[known], own_bands
+        )
+        panels.append(_panel(name, "Initial and updated distributions", draw)._replace(from_data=share))
     return panels, len(candidates) - len(panels)
+
+
+def _from_data(result: xr.Dataset, variables: list[Array]) -> Array:
+    """As in the summary, which knows the elements of a variable by other names than the panels do."""
+    if not variables:
+        return np.zeros(0)
+    name = "_" * (1 + max(len(str(each)) for each in [*result.variables, *result.sizes]))  # longer, so unused
+    table = result.assign({name: (("sample", name + "_"), np.column_stack(variables))})
+    return described(table, name)["from_data"].to_numpy()
+
+
+def _marginal(
+    name: str, values: Array, initial: Array, updated: Array, bands: Array | None, ax: Axes
+) -> None:
+    plots.marginal({name: values, "r_value": updated, "initial_weight": initial}, name, ax, smooth=False)
+    if bands is not None:
+        draw_band(ax, values, updated, bands, ax.get_xlim())
 
 
 def _distance(values: Array, before: Array, after: Array) -> float:

@@ -20,7 +20,8 @@ FORMAT_VERSION = 1
 def report(result: xr.Dataset, observed: Observed, path: str | os.PathLike[str]) -> None:
     """Write one HTML page: the verdict, the fit of each constraint, convergence, and the parameters.
 
-    The page has no scripts and needs no network or other file.
+    The page has no scripts and needs no network or other file. Its histograms have bands from `replicates`,
+    unless the result has lost its fit or has more than 500,000 samples.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ def report(result: xr.Dataset, observed: Observed, path: str | os.PathLike[str])
         raise InputError(
             f"The result was constrained by {constrained}. Pass the observations that it was given."
         )
-    parameters, hidden = figures.parameters(result, {name for names in constrained for name in names})
+    bands = figures.band_weights(result)
+    parameters, hidden = figures.parameters(result, {name for names in constrained for name in names}, bands)
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         version=__version__,
@@ -45,11 +47,14 @@ def report(result: xr.Dataset, observed: Observed, path: str | os.PathLike[str])
         summary=account,
         notes=str(result.attrs.get("input_notes", "")).splitlines(),
         fits=zip(
-            account.constraints.itertuples(), (figures.fits(result, *pair) for pair in pairs), strict=True
+            account.constraints.itertuples(),
+            (figures.fits(result, *pair, bands) for pair in pairs),
+            strict=True,
         ),
         convergence=figures.convergence(result),
         parameters=parameters,
         hidden=hidden,
+        banded=bands is not None,
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")

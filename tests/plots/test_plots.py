@@ -3,11 +3,12 @@ import io
 import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
 import dcilib
-from dcilib import plots
+from dcilib import Between, Moments, Observations, plots
 
 NAME, TARGET = r"_cost $\oops^^$", stats.norm(0.5, 0.6)
 
@@ -51,3 +52,34 @@ def test_categories_are_bars(ax):
     shares = {"a": 0.2, "b": 0.8}
     plots.fit(dcilib.invert({"kind": ["b", "a"] * 200}, {"kind": shares}), "kind", shares, ax)
     np.testing.assert_allclose([bar.get_height() for bar in ax.patches], [0.5, 0.5, 0.2, 0.8, 0.2, 0.8])
+
+
+def test_a_range_of_a_share_floats_beside_its_bars(ax):
+    shares = {"c": Between(0.4, 0.6), "b": 0.2}
+    plots.fit(dcilib.invert({"kind": ["b", "c", "a"] * 200}, {"kind": shares}), "kind", shares, ax)
+    (bar,) = ax.containers[-1]
+    assert ax.get_xticklabels()[round(bar.get_x())].get_text() == "c"
+    np.testing.assert_allclose(bar.get_bbox().intervaly, [0.4, 0.6])
+
+
+@pytest.mark.parametrize(
+    "target",
+    [Moments(0.3), Moments(0.3, 0.7), Moments(0.3, Between(0.5, 0.8)), Moments(Between(0.2)), Between(-1, 1)],
+)
+def test_the_legend_of_a_stated_target_covers_nothing(normal_samples, target):
+    with mpl.rc_context(plots.STYLE):
+        ax = Figure(figsize=(2.6, 2.5)).subplots()
+        plots.fit(dcilib.invert(normal_samples, {"x": target}), "x", target, ax)
+        ax.figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+    assert legend.y0 > ax.dataLim.y1
+
+
+def test_a_series_is_drawn_by_its_first_component(normal_samples, ax):
+    runs = xr.DataArray(np.outer(normal_samples["x"], [0.6, 0.8]), dims=("sample", "time"))
+    target = Observations(0.5 * runs[:2000], components=1)
+    plots.fit(dcilib.invert(xr.Dataset({"y": runs}), {"y": target}), "y", target, ax)
+    lines = {line.get_label(): line.get_data() for line in ax.lines}
+    assert ax.get_xlabel() == "component 1"
+    for label, law in {"predicted": stats.norm(), "updated": stats.norm(0, 0.5)}.items():
+        np.testing.assert_allclose(lines[label][1], law.pdf(lines[label][0]), atol=0.06)

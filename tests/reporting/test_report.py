@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy import stats
 
 import dcilib
+from dcilib import Between, Moments, Observations
+from dcilib.plots.drawing import draw_band
 
 random = np.random.default_rng(0)
 A, B, C = random.normal(size=(3, 2000))
@@ -31,9 +34,14 @@ class Page(HTMLParser):
     def handle_data(self, data):
         self.text += data
 
+    def svg(self, index):
+        return ElementTree.fromstring(base64.b64decode(self.images[index]["src"].partition(",")[2]))
+
     def drawn_text(self, index):
-        svg = ElementTree.fromstring(base64.b64decode(self.images[index]["src"].partition(",")[2]))
-        return {element.text for element in svg.iter("{http://www.w3.org/2000/svg}text")}
+        return {element.text for element in self.svg(index).iter("{http://www.w3.org/2000/svg}text")}
+
+    def has_band(self, index):
+        return self.svg(index).find(".//*[@id='band']") is not None
 
 
 @pytest.fixture
@@ -55,6 +63,7 @@ def test_fits_convergence_and_parameters_in_one_file(report):
     assert page.captions == ["q", "b", "", "a", "c"]
     assert {"predicted", "updated", "observed"} <= page.drawn_text(0)
     assert "Sound" in page.text
+    assert list(map(page.has_band, range(5))) == [True, True, False, True, True]
     addresses = [
         value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")
     ]
@@ -100,6 +109,49 @@ def test_an_adaptive_result(tmp_path):
     result = dcilib.adapt(lambda x: {"q": x.sum(axis=1)}, [stats.norm()] * 2, observed, budget=2000, seed=0)
     dcilib.report(result, observed, tmp_path / "report.html")
     assert sorted(Page(tmp_path / "report.html").captions) == ["", "parameters_0", "parameters_1", "q"]
+
+
+def test_a_band_spans_two_binomial_errors_where_only_the_runs_are_uncertain():
+    values, ax = np.linspace(0, 1, 2000), Figure().subplots()
+    replicates = dcilib.replicates({"x": values}, 1000, seed=0).values
+    draw_band(ax, values, np.ones(2000), replicates, (0, 1))
+    high, _, low = ax.patches[0].get_data()
+    error = 40 * np.sqrt(1 / 40 * 39 / 40 / 2000)
+    np.testing.assert_allclose([high - 1, 1 - low], 2 * error, rtol=0.1)
+
+
+@pytest.mark.parametrize(("kept", "most"), [(1000, 2000), (2000, 1999)], ids=["fit lost", "too large"])
+def test_a_report_without_bands_does_not_speak_of_them(tmp_path, monkeypatch, kept, most):
+    monkeypatch.setattr("dcilib.reporting.figures.MOST_BANDED_SAMPLES", most)
+    observed = {"a": Moments(0.3, n=50)}
+    result = dcilib.invert({"a": A, "b": B}, observed).isel(sample=slice(kept))
+    dcilib.report(result, observed, tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "band" not in page.text
+    assert not any(map(page.has_band, range(3)))
+
+
+def test_each_parameter_says_how_much_of_it_is_from_data(report):
+    samples = xr.Dataset({"q": ("sample", A), "p": (("sample", "k"), np.c_[B, 3 * A])})
+    text = report(samples, {"q": Moments(0.3)}).text
+    assert "p_0 0% from data" in text
+    assert "p_1 100% from data" in text
+
+
+def test_ranges_and_a_series(report):
+    times = np.linspace(0, 1, 20)
+    samples = xr.Dataset({"y": (("sample", "time"), A[:, None] + np.outer(B, times)), "c": ("sample", C)})
+    samples = samples.assign(up=samples.c > 0, kind=("sample", np.tile(["a", "b"], 1000)))
+    recorded = 0.7 * samples.y[:200] + random.normal(0, 0.1, (200, 20))
+    observed = {
+        "c": Between(-2, 2),
+        ("kind", "up"): {("a", True): Between(low=0.3)},
+        "y": Observations(recorded, noise=0.1, components="auto"),
+    }
+    page = report(samples, observed)
+    assert page.captions[:4] == ["c", "kind, up", "component 1", "component 2"]
+    assert "allowed" in page.drawn_text(0)
+    assert {"allowed", "a, True", "b, False"} <= page.drawn_text(1)
 
 
 def test_other_observations_are_refused(tmp_path):
