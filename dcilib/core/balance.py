@@ -30,8 +30,7 @@ _EXACT = 1e-7  # the variance that an exact number is given in a test, since pub
 
 
 class Conflict(NamedTuple):
-    """Whether targets disagree by more than their errors explain, and the gaps that no weights could
-    close."""
+    """Whether targets disagree beyond their errors, and the gaps that no weights could close."""
 
     found: bool
     staying: Array
@@ -84,8 +83,7 @@ class Balance:
 
     @cached_property
     def of_runs(self) -> list[Array]:
-        """For each constraint, the covariance that the means would have if the runs were drawn again,
-        unfitted."""
+        """For each constraint, the covariance of its means over new runs, were those not fitted."""
         return [
             (per_draw + np.eye(len(per_draw)) * ((each.hidden > 0) / effective + 1e-12)) / effective
             for each, per_draw, effective in zip(self.conditions, self.per_draw, self.effective, strict=True)
@@ -133,6 +131,16 @@ class Balance:
         if found:
             found = statistic > chdtri(max(np.trace(solved(total, errors)), 1), FALSE_ALARM_RATE)
         return Conflict(bool(found), staying)
+
+    def chi_squares(self) -> Array:
+        """For each constraint, its squared gaps in units of their errors, for each feature."""
+        parts = zip(self.errors, self.of_runs, self.basis.spans, strict=True)
+        return np.array(
+            [
+                self.gaps[span] @ solved(errors + of_runs, self.gaps[span]) / len(errors)
+                for errors, of_runs, span in parts
+            ]
+        )
 
     @cached_property
     def runs_needed(self) -> float:

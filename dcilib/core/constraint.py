@@ -1,5 +1,4 @@
-"""The one form of constraint: features of the runs, the means that they should have, and how well those are
-known."""
+"""The one form of constraint: features of the runs, their wanted means, and how well those are known."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -23,8 +22,7 @@ _RUNS_PER_NUMBER = 3  # with fewer, the fit follows single runs, and the errors 
 
 @dataclass
 class Conditions:
-    """Moment conditions: each feature's mean should lie from `low` to `high`. Only a range makes these
-    differ.
+    """Moment conditions: each feature's mean should lie from `low` to `high`, which differ for a range.
 
     Attributes
     ----------
@@ -133,10 +131,10 @@ class Comparison:
 class Standing(NamedTuple):
     """How one constraint stands under some weights.
 
-    `weights` are those of its members, which sum to 1 and are worth `effective` runs; only the `live` ones
+    `weights` are those of its members, which sum to 1 and are worth `effective` runs. Only the `live` ones
     may have any. `means` are those of its features, and `errors` the standard errors of their targets. `pull`
     is how far the other constraints force it off its target, in standard deviations. `tests` counts the
-    comparisons in the whole result. Unless they are `thorough`, slow tests are left out.
+    comparisons in the whole result. Unless they are `thorough`, the slow ones are left out.
     """
 
     weights: Array
@@ -159,6 +157,8 @@ class Constraint(ABC):
         The number of independent subjects behind the target.
     excluded
         Features that are 1 at the runs which the target gives no weight.
+    beyond
+        The target's share that lies where no run does, at a place that is not known.
     obstacle
         The reason, if there is one, why no weights on these runs can meet the target.
     ranges
@@ -177,6 +177,7 @@ class Constraint(ABC):
     size: float
     members: Array | None = None
     excluded: list[Features] = field(default_factory=list)
+    beyond: float = 0.0
     obstacle: str = ""
     ranges: dict[int, str] = field(default_factory=dict)
     shows_shape: bool = False
@@ -225,12 +226,12 @@ class Stated(Constraint):
     wanted: Conditions
     lost: Array | float = 0.0
     tolerance: Array
-    unreached: float = 0.0
     moments: Callable[[Array], tuple[float, float]] = lambda means: (np.nan, np.nan)
 
     @property
     def runs_needed(self) -> float:
-        return _RUNS_PER_NUMBER * len(self.wanted.low)
+        """A range may well not bind, so it counts for one."""
+        return float(np.where(self.wanted.low == self.wanted.high, _RUNS_PER_NUMBER, 1).sum())
 
     def conditions(self, runs: float, live: Array | None, witnesses: Sequence[Features] = ()) -> Conditions:
         return self.wanted
@@ -240,8 +241,8 @@ class Stated(Constraint):
         sizes = np.abs(standing.means - nearest + self.lost)
         limits = -ndtri(FALSE_ALARM_RATE / standing.tests / len(sizes)) * standing.errors + self.tolerance
         worst = max(map(Gap, sizes.tolist(), limits.tolist()), key=lambda gap: gap.ratio)
-        matters = self.unreached > MOST_UNREACHED or (worst.ratio > 1 and self.unreached > worst.size / 2)
-        return Comparison({"numbers": worst}, self.unreached, matters, 0.0, *self.moments(standing.means))
+        matters = self.beyond > MOST_UNREACHED or (worst.ratio > 1 and self.beyond > worst.size / 2)
+        return Comparison({"numbers": worst}, self.beyond, matters, 0.0, *self.moments(standing.means))
 
 
 def stated_conditions(

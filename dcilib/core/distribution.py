@@ -1,4 +1,4 @@
-"""A target that is a whole distribution: splines along some lines, and tests of what they miss."""
+"""A target that is a whole distribution: its features are splines along some lines."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,14 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dcilib.core import Array, standins
+from dcilib.core import Array, standins, two_sample
 from dcilib.core.constraint import (
-    FALSE_ALARM_RATE,
-    MOST_UNREACHED,
     Comparison,
     Conditions,
     Constraint,
-    Gap,
     Standing,
 )
 from dcilib.core.directions import directions_of
@@ -24,7 +21,6 @@ from dcilib.core.margin import Margin
 from dcilib.core.rows import Rows
 from dcilib.core.ties import atoms_of
 
-RUNS_FOR_SHAPE = 100  # effective; fewer cannot show a joint shape
 _RUNS_PER_QOI = 20  # five for each of the fewest splines
 _KNOTS_PER_CUBE_ROOT = 1.2  # of the points that inform a spline, which balances its bias and its noise
 _MOST_KNOTS = 32  # finer detail is left to the witnesses
@@ -33,30 +29,15 @@ _HIDDEN_IN_TAIL, _HIDDEN_IN_SPLINE = 3, 0.5  # subjects; splines overlap, so eac
 _SPREAD_ROWS = 3000  # observations, which give the covariance of the features well enough
 _TAIL_POINTS = -np.log((np.arange(8) + 0.5) / 8)  # of an exponential distribution
 
-# Limits. Each has a part for sampling error, and a floor under which a misfit does not matter in practice.
-# Between independent samples the largest gap of the distribution functions reaches 1.95 standard units once
-# in a thousand times. A fit removes the smooth part of that gap, and leaves less than half.
-_FITTED_GAP, _GAP_FLOOR = 0.9, 0.01
-_MEAN_FLOOR = 0.015  # in standard deviations
-_SPREAD_ERRORS, _SPREAD_FLOOR = 2.0, 0.07  # Algorithm 1's smoothing always changes the spread a little
-_SHAPE_FLOOR = 0.03
-_WORTH_A_WITNESS = 0.005
-_CHANCE_ERRORS = 2.5  # standard errors, by which other constraints or noise may move a mean
-_OUTSIDE_BY_CHANCE = (
-    10  # n runs, however well placed, leave up to this over n of a target outside their range
-)
-
 
 @dataclass(kw_only=True, eq=False)
 class Distribution(Constraint):
     """The `target` holds observations, or points that stand in for a density.
 
-    They leave out a share `beyond`, whose place is unknown. With `noise`, which holds draws of it, they are
-    of the QoI plus noise.
+    With `noise`, which holds draws of it, they are of the QoI plus noise.
     """
 
     target: Rows
-    beyond: float = 0.0
     noise: Array | None = None
     shows_shape: bool = True
 
@@ -73,7 +54,7 @@ class Distribution(Constraint):
 
     @property
     def runs_needed(self) -> float:
-        return max(_RUNS_PER_QOI * len(self.points), RUNS_FOR_SHAPE * (len(self.points) > 1))
+        return max(_RUNS_PER_QOI * len(self.points), two_sample.RUNS_FOR_SHAPE * (len(self.points) > 1))
 
     def conditions(self, runs: float, live: Array | None, witnesses: Sequence[Features] = ()) -> Conditions:
         knots = round(min(_KNOTS_PER_CUBE_ROOT * np.cbrt(min(runs, self.size / self.lines)), _MOST_KNOTS))
@@ -148,7 +129,8 @@ class Distribution(Constraint):
             (x.min(), x.max()) for x in (margin.line.row @ self.noise for margin in self.margins)
         ]
 
-    def _share_outside(self, live: Array | None) -> Array:
+    def share_outside(self, live: Array | None) -> Array:
+        """For each line, the target's share beyond the live runs."""
         return np.array(
             [
                 margin.share_outside(*ends)
@@ -165,8 +147,7 @@ class Distribution(Constraint):
 
     @cached_property
     def _atoms(self) -> list[Features]:
-        """An atom that was never observed gets no feature: it may stand for its surroundings, as any run
-        does."""
+        """An atom that was never observed gets no feature: it stands for its surroundings, like any run."""
         found = []
         for margin, values in zip(self.margins, self.points, strict=False):
             if np.any(margin.ordered[1:] == margin.ordered[:-1]):
@@ -201,103 +182,21 @@ class Distribution(Constraint):
     def left_out(self, live: Array | None) -> tuple[list[Features], Array]:
         """The features are each QoI and its square, which carry a trend on beyond the runs."""
         points, masses, reach = self.target.points, self.target.masses, self._reach(live)
-        if not self._share_outside(live).any():
+        if not self.share_outside(live).any():
             return super().left_out(live)
         reached = masses * self._inside(points, reach)
         features, shifts = [], []
-        for margin, values, mean, scale in zip(self.margins, points, *self._moments, strict=False):
+        for margin, values, mean, scale in zip(self.margins, points, *self.moments, strict=False):
             features.append(powers(margin.line, mean, scale, [1, 2]))
             standard = (values - mean) / scale
             shifts += [(reached / max(reached.sum(), 1e-100) - masses) @ standard**power for power in (1, 2)]
         return features, np.array(shifts)
 
     @cached_property
-    def _moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Array, Array]:
+        """The target's means and standard deviations."""
         mean = self.margins[0].line.centre
         return mean, np.sqrt((self.target.points - mean[:, None]) ** 2 @ self.target.masses)
 
     def compare(self, standing: Standing) -> Comparison:
-        weights, effective, live, *_, pull, tests, thorough = standing
-        measured, noise = standins.measured(self.points, self.noise), self.noise
-        found = [each.compare(each.line(measured), weights, effective, tests) for each in self.margins]
-        of_target, of_both = self.size**-0.5, np.sqrt(1 / self.size + 1 / effective)
-        # The others may pull it as far as an independent sample would lie. That moves a share half as far.
-        allowed = min(pull, _CHANCE_ERRORS * of_target)
-        gap_limit = _FITTED_GAP * of_both + allowed / 2
-        mean_limit = _MEAN_FLOOR + of_target + 0.5 / np.sqrt(effective)
-        if noise is not None:  # it is drawn anew for each run, and so is not fitted: Massart's bound holds
-            gap_limit, allowed = (
-                np.sqrt(np.log(2 * tests / FALSE_ALARM_RATE) / 2) * of_both,
-                _CHANCE_ERRORS * of_target,
-            )
-
-        shifts, ratios = self._shifts_and_ratios(weights)
-        lost = self.left_out(live)[1]
-        lost = lost.reshape(-1, 2) if len(lost) else np.zeros((len(shifts), 2))
-        gaps = {
-            "distribution": Gap(max(self.beyond, *(each.distance for each in found)), _GAP_FLOOR + gap_limit),
-            "mean": Gap(np.abs(shifts - lost[:, 0]).max(), mean_limit + allowed),
-        }
-        findings, joint = [], []
-        if noise is None:
-            spread = max(each.spread for each in found[: len(shifts)])
-            gaps["spread"] = Gap(spread, _SPREAD_FLOOR + _SPREAD_ERRORS * of_both + allowed)
-            findings = [finding for each in found for finding in each.intervals]
-            if thorough and len(shifts) > 1 and effective >= RUNS_FOR_SHAPE:
-                from dcilib.core.shapes import joint_findings  # slow to import
-
-                joint = joint_findings(
-                    [each.line for each in self.margins], self.target, self.size, self.points, weights
-                )
-        for name, own in (("shape", joint), ("interval", findings)):
-            if own:
-                limits = (Gap(size, _SHAPE_FLOOR + chance + allowed / 2) for (size, chance), _ in own)
-                gaps[name] = max(limits, key=lambda gap: gap.ratio)
-        # A miss no larger than the pull of other constraints is not one that more features could mend.
-        least = max(_WORTH_A_WITNESS, pull**2)
-        witnesses = [features for (size, chance), features in findings if size > max(chance, least)]
-        if noise is None and not witnesses:
-            witnesses = [each.furthest for each in found if each.distance > gaps["distribution"].limit]
-        # What lines can show is mended first. A joint shape that one test sees, the others likely miss too.
-        if not witnesses and any(size > chance + least for (size, chance), _ in joint):
-            witnesses = [features for (size, _), features in joint if size > least]
-
-        outside, alone = (self._share_outside(each) for each in (live, None))
-        unreached = max(outside + [each.hole for each in found])
-        unreached += self.beyond * (1 - unreached)
-        chance = _OUTSIDE_BY_CHANCE / (len(weights) if live is None else max(int(live.sum()), 1))
-        main = gaps["distribution"]
-        matters = unreached > chance and (
-            unreached > chance + MOST_UNREACHED
-            or (main.ratio > 1 and unreached > main.size / 2)
-            or self._largest_loss(lost) > mean_limit
-        )
-        return Comparison(
-            gaps,
-            unreached,
-            matters,
-            outside.max() - alone.max(),
-            max(shifts, key=abs),
-            max(ratios, key=lambda ratio: abs(ratio - 1)),
-            witnesses,
-        )
-
-    def _shifts_and_ratios(self, weights: Array) -> tuple[Array, Array]:
-        """For each QoI, the error of the mean in standard deviations, and the ratio of the variances."""
-        noise = np.zeros((len(self.points), 1)) if self.noise is None else self.noise
-        wanted, scale = self._moments
-        deviations = self.points - wanted[:, None]
-        means = np.einsum("ij,j->i", deviations, weights)
-        variances = np.einsum("ij,ij,j->i", deviations, deviations, weights) - means**2
-        return (means + noise.mean(axis=1)) / scale, (variances + noise.var(axis=1)) / scale**2
-
-    def _largest_loss(self, lost: Array) -> float:
-        """The most that the unreached mass moves the mean of a QoI or its square, in their standard
-        deviations."""
-        if not lost.any():
-            return 0.0
-        mean, scale = self._moments
-        kurtosis = ((self.target.points - mean[:, None]) / scale[:, None]) ** 4 @ self.target.masses
-        return float(
-            max(np.abs(lost[:, 0]).max(), (np.abs(lost[:, 1]) / np.sqrt(np.maximum(kurtosis - 1, 1))).max())
-        )
+        return two_sample.compare(self, standing)

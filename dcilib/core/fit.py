@@ -16,6 +16,7 @@ from dcilib.core.features.basis import Basis, Group
 from dcilib.core.features.piecewise import Features
 from dcilib.core.run import Run
 
+_ROUNDING = 1e-12
 _SHARED_SUBJECTS = 1000  # enough to give a correlation between targets to 0.03
 
 Placed = tuple[Array, Array | None]  # the points of a part's members, and which runs those are
@@ -26,7 +27,8 @@ class Part:
     """One constraint's features. The `scope` says which QoI and which runs they are of.
 
     `subjects` is the number behind the estimate of their spread, or infinity. `trends` are further features,
-    whose means were moved by `lost` because the runs do not reach all of the target.
+    whose means were moved by `lost` because the runs do not reach all of the target. The share
+    `unplaced` is not reached either, and nothing says where it lies.
     """
 
     scope: Any
@@ -36,6 +38,7 @@ class Part:
     shaping: bool
     trends: list[Features]
     lost: Array
+    unplaced: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,16 @@ def fit_of(balance: Balance, run: Run) -> Fit:
         excluded = [] if live is None else each.excluded
         trends, lost = each.left_out(None if live is None else each.own(live))
         parts.append(
-            Part(each.scope, conditions.features, excluded, subjects, conditions.shaping, trends, lost)
+            Part(
+                each.scope,
+                conditions.features,
+                excluded,
+                subjects,
+                conditions.shaping,
+                trends,
+                lost,
+                each.share * each.beyond,
+            )
         )
     active, errors = balance.low == balance.high, _errors(balance)
     if run.dual is None or run.point is None:
@@ -122,7 +134,19 @@ def _errors(balance: Balance) -> Array:
     subjects = np.unique(np.concatenate([ids for ids, _ in influences.values()]))
     together = np.zeros((len(subjects), len(errors)))
     for index, (ids, influence) in influences.items():
-        span = balance.basis.spans[index]
-        together[subjects.searchsorted(ids), span] = influence
-        errors[span, span] -= balance.conditions[index].known
-    return errors + together.T @ together
+        together[subjects.searchsorted(ids), balance.basis.spans[index]] = _at_most(
+            influence, balance.errors[index]
+        )
+    between = together.T @ together
+    for span in balance.basis.spans:
+        between[span, span] = 0
+    return errors + between
+
+
+def _at_most(influence: Array, covariance: Array) -> Array:
+    """Shrink Z wherever Z'Z exceeds a target's own covariance, so that the whole of V stays a covariance."""
+    variances, axes = np.linalg.eigh(covariance)
+    roots = np.sqrt(np.maximum(variances, _ROUNDING * variances[-1]) + 1e-300)
+    whitened = influence @ (axes / roots)
+    squares, turn = np.linalg.eigh(whitened.T @ whitened)
+    return whitened @ (turn / np.sqrt(np.maximum(squares, 1))) @ turn.T @ (axes * roots).T

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcilib.compiled.jit import compiled
 from dcilib.core import Array
-from dcilib.core.constraint import Gap
+from dcilib.core.constraint import Gap, Standing
 from dcilib.core.features.piecewise import Features, Line, locate, within
 
 _OUTERMOST = 5  # observations, whose spacing gives the length of a tail
@@ -26,12 +26,12 @@ _LEAST_HOLE, _RUNS_FOR_HOLES = 0.05, 200  # a smaller stretch without runs, or o
 
 
 class Difference(NamedTuple):
-    """The Kolmogorov-Smirnov distance and the step at which it is found, the error of the spread in its
+    """The Kolmogorov-Smirnov distance and where it is found, the error of the spread in its
     standard deviations, the target's share in the widest hole among the runs, and the intervals whose weight
     is off by more than chance."""
 
     distance: float
-    furthest: Features
+    furthest: float
     spread: float
     hole: float
     intervals: list[tuple[Gap, Features]]
@@ -54,7 +54,7 @@ class Margin:
             self.cumulative = np.append(0, np.cumsum(self.masses))
         else:
             self.ordered, self.masses = np.sort(values), masses
-            self.cumulative = np.arange(len(values) + 1) / len(values)
+            self.cumulative = np.linspace(0, 1, len(values) + 1)
         x, ranks = self.ordered, np.arange(min(_OUTERMOST + 1, len(values)))
         levels = (ranks + 0.5) / np.clip(size, 2 * len(ranks), 10 / _FINEST_SHARE)
         lowest, highest = (
@@ -74,8 +74,7 @@ class Margin:
         return float(max(self.cumulative[first] + self.cumulative[-1] - self.cumulative[last], 0))
 
     def quantiles(self, low: float, high: float) -> Array:
-        """Evenly spaced quantiles between its ends, or of the part from `low` to `high` if that is a
-        range."""
+        """Evenly spaced quantiles between its ends, cut at `low` and `high` if that leaves a range."""
         low, high = max(low, self.ends[0]), min(high, self.ends[1])
         first, last = int(self.ordered.searchsorted(low)), int(self.ordered.searchsorted(high, "right")) - 1
         if last <= first or self.ordered[first] == self.ordered[last]:
@@ -91,21 +90,17 @@ class Margin:
         return self.cumulative[1:-1].searchsorted(levels + 1e-12)
 
     @cached_property
-    def _edges(self) -> tuple[Array, Array]:
-        """Where the line is cut for comparisons, and the number of points below each cut."""
+    def _edges(self) -> Array:
+        """Where the line is cut for comparisons."""
         x = self.ordered
         picks = x[self._ranks(_LEVELS)]
         above, below = x.searchsorted(picks, "right"), x.searchsorted(picks)
-        cuts = np.append(
-            above, below[above - below > 1]
-        )  # both sides of a value matter only if it is an atom
+        # Both sides of a value matter only if it is an atom.
+        cuts = np.append(above, below[above - below > 1])
         cuts = cuts[(cuts > 0) & (cuts < len(x))]
         # Midway between distinct points, rounding cannot change a distribution function.
         middles = x[cuts - 1] + (x[cuts] - x[cuts - 1]) / 2
-        edges = np.unique(
-            [self.ends[0] - self.tails[0], *middles, *self._void_edges(), self.ends[1] + self.tails[1]]
-        )
-        return edges, x.searchsorted(edges)
+        return np.union1d(middles, [self.ends[0] - self.tails[0], self.ends[1] + self.tails[1]])
 
     def _void_edges(self) -> Array:
         """Cuts just inside the spacings that are widest beside their neighbours."""
@@ -119,44 +114,48 @@ class Margin:
         wide = wide[np.argsort(usual[wide] / spacings[wide])[:_VOIDS]]
         return np.append(self.ordered[wide] + usual[wide] / 2, self.ordered[wide + 1] - usual[wide] / 2)
 
-    def compare(self, x: Array, weights: Array, effective: float, tests: int) -> Difference:
-        """`x` are the runs along the line, with weights that sum to 1. `tests` counts all such
-        comparisons."""
-        edges, counts = self._edges
-        intervals = locate(x, edges)
-        # Over (sum, cut): the weight, its squares and the runs below each cut, from -inf to inf.
-        runs = _cumulated(intervals, weights, len(edges))
-        counts = np.concatenate([[0], counts, [len(self.ordered)]])
-        observed = self.cumulative[counts]
-        gaps = (runs[0] - observed)[1:-1]
-
-        filled = np.flatnonzero(np.diff(runs[2]))
-        hole = np.max(observed[filled[1:]] - observed[filled[:-1] + 1], initial=0.0)
-        # Lumps are the mass that one draw carries. Stand-ins and clustered rows are not one draw each.
-        squares = observed.copy() if self.is_even else np.append(0, np.cumsum(self.masses**2))[counts]
-        squares *= max(1 / self.size, _FINEST_SHARE) / squares[-1]
-        runs[1] /= effective * runs[1, -1]
-        found = _scan(observed, squares, runs[0], runs[1], 2 * np.log(tests))
+    def compare(self, x: Array, standing: Standing) -> Difference:
+        """`x` are the runs along the line."""
+        edges = np.union1d(self._edges, self._void_edges()) if standing.thorough else self._edges
+        # Below each cut, from -inf to inf: the weight, its squares, the runs, and the target's points.
+        weight, squares, runs = _cumulated(locate(x, edges), standing.weights, len(edges))
         ends = np.concatenate([[-np.inf], edges, [np.inf]])
-        return Difference(
-            float(np.abs(gaps).max()),
-            within(self.line, ends[:1], edges[[np.abs(gaps).argmax()]]),
-            self._spread_shift(gaps),
-            float(hole) if hole > _LEAST_HOLE and runs[2, -1] >= _RUNS_FOR_HOLES else 0.0,
-            [
+        counts = self.ordered.searchsorted(ends)
+        observed, intervals = self.cumulative[counts], []
+        if standing.thorough:
+            # Stand-ins and clustered rows are not one draw each, so the squares are scaled to the sizes.
+            own = observed if self.is_even else np.append(0, np.cumsum(self.masses**2))[counts]
+            own = own * max(1 / self.size, _FINEST_SHARE) / own[-1]
+            found = _scan(
+                observed,
+                own,
+                weight,
+                squares / (standing.effective * squares[-1]),
+                2 * np.log(standing.tests),
+            )
+            intervals = [
                 (Gap(size, chance), within(self.line, ends[[int(a)]], ends[[int(b)]]))
                 for a, b, size, chance in found
-            ],
+            ]
+
+        gaps, filled = (weight - observed)[1:-1], np.flatnonzero(np.diff(runs))
+        hole = float(np.max(observed[filled[1:]] - observed[filled[:-1] + 1], initial=0.0))
+        return Difference(
+            distance=float(np.abs(gaps).max()),
+            furthest=edges[np.abs(gaps).argmax()],
+            spread=self._spread_shift(edges, gaps),
+            hole=hole if hole > _LEAST_HOLE and runs[-1] >= _RUNS_FOR_HOLES else 0.0,
+            intervals=intervals,
         )
 
-    def _spread_shift(self, gaps: Array) -> float:
+    def _spread_shift(self, edges: Array, gaps: Array) -> float:
         """How far the mean distance from the median is off, in its standard deviations.
 
         A wrong spread moves the two halves of a distribution opposite ways, so it shows little in any one
         gap.
         """
         central = self.ordered[self._ranks(np.linspace(_SPREAD_CAP, 1 - _SPREAD_CAP, 49))]
-        distances, edges = np.abs(central - central[24]), self._edges[0]
+        distances = np.abs(central - central[24])
         shift = np.trapezoid(gaps, np.abs(edges.clip(central[0], central[-1]) - central[24]))
         # Two clumps are all at one distance, which would make any error look large.
         scale = max(distances.std(), distances.mean() / 2)

@@ -8,7 +8,7 @@ _LEAST_SHARE, _LEAST_COUNT = 0.02, 5  # of an atom
 # An atom must stand out from its neighbours, or far out from the usual value. Else every value of a rounded
 # QoI would be one.
 _OVER_NEIGHBOURS, _OVER_USUAL = 10, 50
-_LOOKED_AT = 2000  # runs
+_LOOKED_AT = 2000  # values
 _LEAST_HEAPS = 3  # fewer repeated values show no lattice
 _ON_LATTICE = 1e-3  # of a step, which leaves room for float32 and for converted units
 
@@ -31,6 +31,8 @@ def unrounded(observed: Array, masses: Array, runs: Array, random: np.random.Gen
     takes back the variance that rounding adds, as Sheppard's correction does. Values that the runs share are
     kept.
     """
+    if np.diff(np.sort(observed[:: len(observed) // _LOOKED_AT + 1])).all():  # spares a long sort
+        return observed
     ordered = np.sort(observed)
     heaps = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
     if len(heaps) < _LEAST_HEAPS:

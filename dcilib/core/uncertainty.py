@@ -35,23 +35,22 @@ _BIAS_DOUBT = 0.15  # the bias is found to first order only, so this share of it
 _NORMAL_95, _ONE_SIDED_95 = 1.96, 1.645
 _FOLDED_RATIOS = [0, 0.25, 0.5, 0.75, 1, 1.5]
 _FOLDED_QUANTILES = [1.960, 2.020, 2.181, 2.403, 2.646, 3.145]  # 95% of |normal + ratio|
+_BIAS_AS_NOISE = 0.8  # of a known bias; as noise in the replicates, it gives about the bias-aware interval
 _CALIBRATIONS = 6  # steps that bring each replicate to its own targets
 
 
 class Regression:
-    """The `weights` sum to 1. A run at a bound of the weights is not `free` to follow the targets.
+    """The `weights` sum to 1. `least_size` is the fewest subjects behind any target.
 
-    `least_size` is the fewest subjects behind any target.
+    Bounds on the weights are ignored, as in survey practice: Deville and Särndal (1992) show that to first
+    order they do not change the variance.
     """
 
     def __init__(
         self, fit: Fit, placed: Sequence[Placed], weights: Array, clusters: Array | None, least_size: float
     ) -> None:
         self.fit, self.placed, self.weights, self.clusters = fit, placed, weights, clusters
-        self.basis, self.free = fit.basis(placed, len(weights)), np.ones(len(weights))
-        if fit.bounds is not None:
-            ratios = fit.ratios(placed, len(weights))
-            self.free = 1.0 * (ratios > fit.bounds[0]) * (ratios < fit.bounds[1])
+        self.basis = fit.basis(placed, len(weights))
         self.means, self.shares = self.basis.means(weights)
         self.effective, self.least_size = effective_size(weights), least_size
         # With too many features for the runs, none is held, and the whole spread counts as uncertain.
@@ -72,8 +71,7 @@ class Regression:
 
     @cached_property
     def ridge(self) -> Array:
-        """The solver's ridge shares a function between overlapping constraints, in favour of the better
-        known."""
+        """It shares a function between overlapping constraints, in favour of the better known."""
         blocks = [
             self.fit.errors[span, span] * (_SHAPING_RIDGE if part.shaping else 1)
             + np.eye(span.stop - span.start) * (_ROUGH_RIDGE / self.effective if part.shaping else 1e-11)
@@ -84,7 +82,7 @@ class Regression:
     @cached_property
     def inverse(self) -> Array:
         rows, weights, design = self._sample
-        normal = (design.T * (weights * self.free[rows])) @ design + self.ridge
+        normal = (design.T * weights) @ design + self.ridge
         normal[0, 0] += 1e-12
         return solved(normal, np.eye(len(normal)))
 
@@ -93,11 +91,10 @@ class Regression:
         share of its variance that the features account for."""
         rows, weights, design = self._sample
         values = deviations[rows]
-        coefficients = self.inverse @ (design.T * (weights * self.free[rows])) @ values
+        coefficients = self.inverse @ (design.T * weights) @ values
         slopes = np.zeros((self.basis.size, values.shape[1]))
         slopes[self.active] = coefficients[1:]
         rest = self._rest(rows, design, values, coefficients)
-        rest -= weights @ rest if self.fit.bounds else 0
         explained = 1 - weights @ rest**2 / np.maximum(weights @ values**2, 1e-300)
         if self.clusters is None:
             variance = _widened(
@@ -109,7 +106,9 @@ class Regression:
 
         if not self.is_held:
             return np.sqrt(variance + weights @ values**2 / self.least_size), np.full(len(variance), np.nan)
-        bias = self.fit.gaps @ slopes + self._lost(rows, weights, values)
+        bias = np.abs(self.fit.gaps @ slopes + self._lost(rows, weights, values))
+        # Mass whose place is unknown may lie as far out as any that is fitted.
+        bias += sum(part.unplaced for part in self.fit.parts) * np.abs(design @ coefficients).max(axis=0)
         for part, span, (_, members) in zip(self.fit.parts, self.basis.spans, self.placed, strict=True):
             inside = weights if members is None else weights * members[rows]
             if np.isfinite(part.subjects) and inside.any():
@@ -122,11 +121,11 @@ class Regression:
                 # Raising a subgroup's targets by d multiplies its weight by exp(-theta . d).
                 slopes[span] -= np.outer(self.fit.theta[span], inside @ rest)
         variance += np.maximum((slopes * (self.fit.errors @ slopes)).sum(axis=0), 0)
-        return _bias_aware(np.abs(bias), variance), explained.clip(0, 1)
+        return _bias_aware(bias, variance), explained.clip(0, 1)
 
     def _rest(self, rows: Array, design: Array, values: Array, coefficients: Array) -> Array:
         """The residuals, each as it would be with its own run left out."""
-        leverage = (self.weights * self.free)[rows] * np.einsum("ij,ij->i", design @ self.inverse, design)
+        leverage = self.weights[rows] * np.einsum("ij,ij->i", design @ self.inverse, design)
         return (values - design @ coefficients) / np.maximum(1 - leverage, 1e-3)[:, None]
 
     def _cluster_sums(self, deviations: Array, coefficients: Array) -> Array:
@@ -141,8 +140,7 @@ class Regression:
         return sums[:, 1:] / np.sqrt(np.maximum(1 - sums[:, :1], 1e-6))
 
     def _lost(self, rows: Array, weights: Array, values: Array) -> Array:
-        """The bias from the mass that no run reaches, if each variable's quadratic trend goes on out
-        there."""
+        """The bias from unreached mass, if each variable's quadratic trend goes on beyond the runs."""
         basis = self.fit.basis(self.placed, len(self.weights), "trends")
         if not basis.size:
             return np.zeros(values.shape[1])
@@ -162,8 +160,8 @@ class Regression:
         """Weights over (run, replicate), each of which sums to 1.
 
         Each cluster's weights are multiplied by a draw of mean 1, as in the Bayesian bootstrap, and each
-        target is drawn from its own error. The weights are then calibrated to those targets, by a factor 1 +
-        d . b.
+        target is drawn from its own error. The weights are then calibrated to those targets, by a factor that
+        is linear in the features.
         """
         clusters = np.arange(len(self.weights)) if self.clusters is None else self.clusters
         number = max(effective_size(np.bincount(clusters, self.weights)), 2)
@@ -175,7 +173,7 @@ class Regression:
 
         variances, axes = np.linalg.eigh(self.fit.errors)
         moves = (axes * np.sqrt(np.maximum(variances, 0))) @ random.standard_normal((len(axes), count))
-        moves += self.fit.gaps[:, None] * random.standard_normal(count) / 2
+        moves += self.fit.gaps[:, None] * random.normal(0, _BIAS_AS_NOISE, count)
         for part, span, (_, members) in zip(self.fit.parts, self.basis.spans, self.placed, strict=True):
             moves[span] *= _t_factor(part.subjects - 1)
             if members is not None and self.fit.theta is not None:
@@ -192,7 +190,7 @@ class Regression:
                 design = (
                     self._sample[2] if len(self._sample[0]) == len(rows) == len(start) else self.design(rows)
                 )
-                weights[rows] = start[rows] * np.maximum(1 + self.free[rows, None] * (design @ shifts), 0)
+                weights[rows] = start[rows] * np.maximum(1 + design @ shifts, 0)
                 reached += design.T @ weights[rows]
             return weights, wanted - reached
 

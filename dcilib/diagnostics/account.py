@@ -67,6 +67,7 @@ class Summary:
         steps = "Newton step" if self.method == "dual" else "epoch"
         tail = "" if pd.isna(self.pareto_k) else f"; Pareto k {self.pareto_k:.2f}"
         free = list(self.from_data.index[self.from_data < _HARDLY_INFORMED])
+        guess = f"The data say almost nothing of {listed(free, 4)}: there the answer is your initial guess."
         return [
             "Sound: every constraint is met within sampling error."
             if self.sound
@@ -76,11 +77,7 @@ class Summary:
             f"The {self.method} method stopped after {self.epochs} {steps}{'s' * (self.epochs != 1)}: "
             f"{self.stop_reason}.",
             f"Effective sample size {self.effective_sample_size:,.0f} of {self.samples:,}{tail}.",
-            *[
-                f"The data say almost nothing of {listed(free, 4)}: that part of the answer is your "
-                "initial guess."
-            ]
-            * bool(free),
+            *([guess] if free else []),
         ]
 
     def _tables(self) -> list[pd.DataFrame]:

@@ -15,8 +15,7 @@ _ENOUGH_RUNS = 200  # effective. Weights that collapse onto fewer would hide a c
 
 
 class Referee:
-    """Solves for subsets of the user's constraints, with no bounds on the weights, and remembers the
-    answers."""
+    """Solves for subsets of the user's constraints, with no bounds, and remembers the answers."""
 
     def __init__(self, constraints: Sequence[Constraint], runs: Runs) -> None:
         self.constraints, self.runs = constraints, runs
@@ -32,17 +31,15 @@ class Referee:
 
     def _fails(self, owners: tuple[int, ...]) -> bool:
         """Whether they disagree, or one of them excludes the runs that another needs."""
-        if (
-            not 0
-            < sum(max(each.lines, 1e-9) for each in self.constraints if each.owner in owners)
-            <= MOST_LINES
-        ):
+        if not owners or sum(each.lines for each in self.constraints if each.owner in owners) > MOST_LINES:
             return False
-        run, balance = self.solve(owners, min(_ENOUGH_RUNS, effective_size(self.runs.initial) / 4))
+        least = min(_ENOUGH_RUNS, effective_size(self.runs.initial) / 4)
+        run, balance = self.solve(owners, least)
         if balance.conflict.found:
             return True
-        # A miss may be the price of the effective runs, and one of shape the fault of the missing witnesses.
-        misses = {"mean", "spread", "numbers"} if run.untraded is None else set()
+        # A miss of shape may be the fault of the missing witnesses, and any other that of too few runs.
+        balance, misses = run.untraded or balance, {"numbers"} if least == _ENOUGH_RUNS else set()
+        misses |= set() if run.untraded else {"mean", "spread", "numbers"}
         return any(
             each.crowded_out > _CROWDED_OUT or misses & set(each.failures)
             for each in balance.compare(balance.gaps, thorough=False)

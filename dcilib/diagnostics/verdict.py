@@ -1,6 +1,6 @@
 """Decide whether a result can be trusted and, if not, say why. Both methods face the same four questions.
 
-1. Are there enough runs?
+1. Are there enough runs? That is asked in `shortage`.
 2. Do they reach the targets?
 3. Do the targets agree, within their errors?
 4. Does a two-sample test see what the features missed?
@@ -10,24 +10,21 @@ from functools import cached_property
 
 import numpy as np
 
-from dcilib.core.balance import SPARE_RUNS, Balance
+from dcilib.core.balance import Balance
 from dcilib.core.constraint import MOST_UNREACHED, Comparison, Constraint, Gap
 from dcilib.core.run import Run
-from dcilib.core.weights import effective_size, pareto_k
+from dcilib.core.weights import effective_size
 from dcilib.diagnostics.culprits import Referee
+from dcilib.diagnostics.shortage import MIN_OBSERVATIONS, MORE_RUNS, too_few_observations, too_few_runs
+from dcilib.problem.labels import joined
 from dcilib.problem.targets.base import Reading
 from dcilib.results.record import Misfit
 
-MIN_CLUSTERS = 5  # effective
-MIN_OBSERVATIONS = 10
-MAX_PARETO_K = 0.7
-_HARMLESS_SHARE = 0.01  # a heavy tail does no harm while even its largest weight holds less
 _RARE_SHARE = 0.02  # a label this rare, with too few observations, neither shows a shape nor matters
 # Algorithm 1 ends on one constraint, so another takes all of a disagreement that the dual method splits.
 _UNSPLIT = 2
-# If witnesses had to move a share s of the weight, m observations leave about 15 s / sqrt(m) of it beyond the
-# edges, as measured on checkerboards, spirals and rings. This keeps that under 9%.
-_EDGE_RESOLUTION, _ENOUGH_FOR_EDGES = 0.006, 2000
+_AT_AN_END = 1e-7
+_COST_OF_BOUNDS = 0.5  # in chi-squared for each feature
 
 _MORE_REACH = (
     "Check the units and the model. Then add samples there, from a wider initial distribution, or confine "
@@ -42,6 +39,8 @@ _WHAT_FAILED = {
 
 
 class Verdict:
+    """`parts` holds, for each of the user's constraints, the core's constraints with their comparisons."""
+
     def __init__(self, readings: list[Reading], run: Run, balance: Balance) -> None:
         self.readings, self.run, self.balance = readings, run, balance
         self.method = "iterative" if run.dual is None else "dual"
@@ -68,7 +67,7 @@ class Verdict:
         return not (
             self.unreached
             or any(self.failures)
-            or self._too_few_runs()
+            or too_few_runs(self.balance, self.labels)
             or self.run.stop_reason == "diagnostic"
             or self.problems
         )
@@ -94,16 +93,15 @@ class Verdict:
         blamed = {owner for conflict in self.conflicts for owner in conflict}
         problems = [self._out_of_reach(owner) for owner in self.unreached if owner not in blamed]
         problems += map(self._contradiction, self.conflicts)
-        if any(self.failures) and not problems:
-            problems += self._too_tight()
+        problems = problems or self._too_tight()
         explained = bool(problems)
         if not explained:
-            problems += self._too_few_runs()
+            problems += too_few_runs(self.balance, self.labels)
         if self.run.stop_reason == "diagnostic":
             problems.append(self._stopped_early(explained))
         if any(self.failures):
             problems.append(self._missed() + ("" if explained else self._remedy(bool(problems))))
-        return problems + self._too_few_observations()
+        return problems + too_few_observations(self.balance, self.labels, self.run.reshaped)
 
     def misfits(self) -> list[Misfit]:
         blamed, found = {owner for conflict in self.conflicts for owner in conflict}, []
@@ -125,62 +123,6 @@ class Verdict:
 
     def notes(self) -> list[str]:
         return [note for each in self.readings for note in each.notes] + self._binding() + self._traded()
-
-    # Are there enough runs?
-
-    def _too_few_runs(self) -> list[str]:
-        r, balance = self.run.r, self.balance
-        needed = balance.runs_needed
-        effective = min(
-            [
-                effective_size(r),
-                *(
-                    size
-                    for each, size in zip(balance.constraints, balance.effective, strict=True)
-                    if each.members is None
-                ),
-            ]
-        )
-        if effective < needed:
-            return [
-                f"Too few samples: the result rests on an effective {effective:.0f} of {len(r):,}, and these "
-                f"targets need {needed:.0f}. {self._more_runs(needed)}"
-            ]
-        # A tail's shape can be told only among many weights. Among few, the largest is bound to hold much.
-        if (share := r.max() / r.sum()) > max(_HARMLESS_SHARE, 10 / len(r)) and (
-            k := pareto_k(r)
-        ) > MAX_PARETO_K:
-            return [
-                f"Too few samples: the weights are heavy-tailed (Pareto k {k:.2f}), and one holds "
-                f"{share:.1%}. "
-                f"{self._more_runs(effective)}"
-            ]
-        for each, size in zip(balance.constraints, balance.effective, strict=True):
-            if (
-                each.members is not None
-                and each is self.parts[each.owner][0][0]
-                and (size < SPARE_RUNS + each.runs_needed or not r[each.members].any())
-            ):
-                return [
-                    f"Too few samples: {self.labels[each.owner]!r} rests on an effective {size:.0f} of the "
-                    f"{each.members.sum():,} in its subgroup. {self._more_runs(np.inf)}"
-                ]
-        clusters = balance.runs.clusters
-        if clusters is not None and (number := effective_size(np.bincount(clusters, r))) < MIN_CLUSTERS:
-            return [
-                f"Too few samples: an effective {number:.1f} clusters cannot show the errors. "
-                "Give more of them or, for a chain, shorter blocks."
-            ]
-        return []
-
-    def _more_runs(self, needed: float) -> str:
-        """Giving up fit can bring back no more runs than there were at the start."""
-        can_trade = effective_size(self.balance.runs.initial) > needed
-        return (
-            "If you can run the model, run it more often or use dcilib.adapt. "
-            "If not, drop a constraint, or give "
-            f"only its dcilib.Moments{', or give up some fit with min_effective_size' * can_trade}."
-        )
 
     # Do they reach the targets?
 
@@ -215,7 +157,7 @@ class Verdict:
     # Do the targets agree?
 
     def _contradiction(self, owners: tuple[int, ...]) -> str:
-        labels = _listed([self.labels[owner] for owner in owners])
+        labels = joined([self.labels[owner] for owner in owners])
         if len(owners) == 1:
             return f"Out of reach: no weights on these samples meet {labels}, even alone. {_MORE_REACH}"
         return (
@@ -224,21 +166,28 @@ class Verdict:
         )
 
     def _too_tight(self) -> list[str]:
-        if (
-            self.run.dual is None
-            or self.run.dual.bounds is None
-            or self.run.untraded
-            or self.run.stop_reason == "max_epochs"
-        ):
+        """The bounds are at fault if they take the fit further from an uncertain target than its own
+        error."""
+        balance, bounds = self.balance, self.run.dual and self.run.dual.bounds
+        if not bounds or self.run.untraded or self.run.stop_reason == "max_epochs":
+            return []
+        ratios = balance.weights / balance.runs.initial
+        if not np.isclose(ratios[:, None], bounds).any():
             return []
         free = self.referee.solve(range(len(self.readings)))[1]
-        if any(set(each.failures) - {"shape"} for each in free.compare(free.gaps, thorough=False)):
+        if any(each.failures for each in free.compare(free.gaps, thorough=False)):
             return []
-        ratios, (low, high) = free.weights / free.runs.initial, self.run.dual.bounds
+        unbounded = Balance(
+            balance.constraints, balance.conditions, balance.runs, free.weights, balance.basis
+        )
+        if not any(self.failures) and max(balance.chi_squares() - unbounded.chi_squares()) < _COST_OF_BOUNDS:
+            return []
+        ratios = free.weights / free.runs.initial
         return [
-            f"Bounds too tight: no weights within weight_bounds=({low:g}, {high:g}) meet the targets. "
-            "Without "
-            f"bounds they do, and range from {ratios.min():.2g} to {ratios.max():.3g}. Widen the bounds."
+            f"Bounds too tight: no weights within weight_bounds=({bounds[0]:g}, {bounds[1]:g}) meet the "
+            "targets. "
+            f"Without bounds they do, and range from {ratios.min():.2g} to {ratios.max():.3g}. "
+            "Widen the bounds."
         ]
 
     # What have the features missed?
@@ -247,19 +196,18 @@ class Verdict:
         missed = {label: each for label, each in zip(self.labels, self.failures, strict=True) if each}
         # The table shows a failed main gap. Any other failure is spelled out.
         details = [
-            wording.format(_listed(named))
+            wording.format(joined(named))
             for failure, wording in _WHAT_FAILED.items()
             if (named := [label for label, each in missed.items() if each[0] == failure])
         ]
         return (
-            f"Missed: the weighted samples are further from {_listed(list(missed))} than sampling error "
+            f"Missed: the weighted samples are further from {joined(list(missed))} than sampling error "
             "explains"
             f"{': ' * bool(details)}{'; '.join(details)}."
         )
 
     def _remedy(self, said: bool) -> str:
-        """What to do about a miss that has no known cause. `said` is whether an earlier problem gave
-        advice."""
+        """What to do about a miss with no known cause, unless an earlier problem has `said` it."""
         if self.run.untraded is not None:
             return " Lower min_effective_size, or accept the misfit."
         if self.run.stop_reason == "max_epochs":
@@ -270,7 +218,7 @@ class Verdict:
             )
         if self.method == "iterative" and self.run.stop_reason != "diagnostic":
             return " Use method='dual'."
-        return "" if said else f" {self._more_runs(np.inf)}"
+        return "" if said else f" {MORE_RUNS}"
 
     def _stopped_early(self, explained: bool) -> str:
         last = (len(self.run.diagnostics) - 1) % len(self.labels)
@@ -282,40 +230,15 @@ class Verdict:
         )
         return stopped + ("" if explained else remedy)
 
-    def _too_few_observations(self) -> list[str]:
-        firsts = [parts[0][0] for parts in self.parts]
-        problems = []
-        if scarce := [
-            self.labels[each.owner] for each in firsts if each.shows_shape and each.size < MIN_OBSERVATIONS
-        ]:
-            problems.append(
-                f"Too few observations: fewer than {MIN_OBSERVATIONS} of {_listed(scarce)} cannot show a "
-                "distribution. Give more, or give their dcilib.Moments with n."
-            )
-        enough = {
-            index: min(_ENOUGH_FOR_EDGES, (moved / _EDGE_RESOLUTION) ** 2)
-            for index, moved in self.run.reshaped.items()
-        }
-        owners = {
-            self.balance.constraints[index].owner
-            for index, size in enough.items()
-            if self.balance.constraints[index].size < size
-        }
-        return problems + [
-            f"Too few observations: {self.labels[owner]!r} has a sharp, intricate shape that so few "
-            "cannot outline, "
-            "so some weight may lie where the target has none. Give more, or constrain its QoI separately."
-            for owner in sorted(owners)
-        ]
-
     # Notes
 
     def _binding(self) -> list[str]:
-        notes, point = [], self.run.point
-        for constraint, span in zip(self.balance.constraints, self.balance.basis.spans, strict=True):
+        notes, balance = [], self.balance
+        at_low, at_high = balance.means < balance.low + _AT_AN_END, balance.means > balance.high - _AT_AN_END
+        for constraint, span in zip(balance.constraints, balance.basis.spans, strict=True):
             for at, words in constraint.ranges.items():
-                theta = point.theta[span][at] if point else 0
-                effect = f"binds at its {'low' if theta > 0 else 'high'} end" if theta else "does not bind"
+                end = "low" if at_low[span][at] else "high" if at_high[span][at] else None
+                effect = f"binds at its {end} end" if end else "does not bind"
                 notes.append(f"The range for {words}{constraint.scope.within} {effect}.")
         return notes
 
@@ -336,8 +259,3 @@ class Verdict:
             f"{effective_size(before.weights):,.0f} to "
             f"{effective_size(self.run.r):,.0f}, and gave up fit for it. The misfit went, for {changes}."
         ]
-
-
-def _listed(labels: list[str]) -> str:
-    *others, last = map(repr, labels)
-    return f"{', '.join(others)} and {last}" if others else last

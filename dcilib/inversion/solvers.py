@@ -28,6 +28,7 @@ from dcilib.problem.targets.base import Reading
 
 MAX_DIRECT_PAIRS = 10**11  # above two dimensions the KDE visits every pair of points
 _RUNS_PER_LINE = 8  # two for each of the fewest splines
+_MOST_LINES_FOR_ERRORS = 400  # the regression on more would take longer than the inversion
 _EPOCHS, _NEWTON_STEPS = 100, 500
 _PAPER_TOLERANCE = 1e-7
 _RAKING_TOLERANCE = 1e-14  # raking has no smoothing error to stop at
@@ -102,7 +103,8 @@ def run_iterative(
 def _balance(constraints: Sequence[Constraint], runs: Runs, r: Array) -> Balance:
     """Algorithm 1 is judged on the features that the dual method would fit with as many effective runs."""
     effective, nothing = effective_size(r), np.zeros(0)
-    if effective < _RUNS_PER_LINE * sum(each.lines for each in constraints):  # no error could use the splines
+    lines = sum(each.lines for each in constraints)
+    if effective < _RUNS_PER_LINE * lines or lines > _MOST_LINES_FOR_ERRORS:  # the errors then use no splines
         conditions = [
             stated_conditions([], nothing, nothing, each.size) if each.lines else each.conditions(0, None)
             for each in constraints

@@ -149,7 +149,9 @@ def invert(
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
 
     constrained = {name for names, _ in pairs for name in names}
-    notes += verdict.notes() + (dependence_notes(readings, run.r) if clusters is None else [])
+    notes += verdict.notes() + (
+        dependence_notes(dataset, list(pairs[0][0]), run.r) if clusters is None else []
+    )
     notes += weights_notes(
         dataset, [name for name in dataset.variables if name not in constrained]
     ) + _earlier_stage(given)

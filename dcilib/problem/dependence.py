@@ -18,9 +18,10 @@ from dcilib.problem.samples import weighted_columns
 from dcilib.problem.targets.base import Reading
 
 _LOOKED_AT = 20_000  # rows
+_RUNS_LOOKED_AT, _MOST_VARIABLES = 3000, 8
 _MANY_COPIES = 0.05  # of the distinct values
 _OFF_LATTICE = 20  # the usual gap between distinct values over the least. Rounded values have 1, or a few
-_MOST_AUTOCORRELATION = 0.15  # which makes errors 16% too narrow
+_MOST_AUTOCORRELATION = 0.1  # of a sign. That of the values is then 0.15, which makes errors 16% too narrow
 _CHANCE_DEVIATIONS = 4
 
 
@@ -47,22 +48,23 @@ def share_subjects(readings: list[Reading]) -> None:
         if shared and source == "array":
             members[0].notes.append(
                 f"The observations of {listed(each.label for each in members)} go together row by row, "
-                "so the "
-                "errors take each row as one subject. To say otherwise, give ids in dcilib.Observations."
+                "so the errors take each row as one subject. To say otherwise, give each its own ids in "
+                "dcilib.Observations."
             )
         labels = [each.subjects.labels for each in members if each.subjects]
         union = reduce(lambda a, b: a if a.equals(b) else a.append(b).unique(), labels)
         for reading, own in zip(members, labels, strict=True):
-            numbers = first + union.get_indexer(own) if shared else None
+            places = np.arange(len(own)) if own.equals(union) else union.get_indexer(own)
             for each in reading.constraints:
                 assert each.rows is not None
-                each.rows = replace(each.rows, ids=None if numbers is None else numbers[each.rows.ids])
+                each.rows = replace(each.rows, ids=first + places[each.rows.ids] if shared else None)
         first += len(union)
 
 
 def _is_sorted(reading: Reading) -> bool:
-    index = pd.Index(reading.subjects.values[:_LOOKED_AT] if reading.subjects else [])
-    return index.is_monotonic_increasing or index.is_monotonic_decreasing
+    values = reading.subjects.values[:_LOOKED_AT] if reading.subjects else np.zeros(0)
+    before, after = values[:-1], values[1:]
+    return values.dtype.kind != "O" and bool((before <= after).all() or (before >= after).all())
 
 
 def _go_together(readings: list[Reading]) -> bool:
@@ -98,39 +100,49 @@ def cluster_codes(dataset: xr.Dataset, name: Any) -> Array | None:
     return codes
 
 
-def dependence_notes(readings: list[Reading], weights: Array) -> list[str]:
-    """A remark if the first QoI of all the runs shows them to be copies, or a chain."""
-    whole = [
-        each
-        for reading in readings
-        for each in reading.constraints
-        if each.members is None and each.scope.levels is None
+def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]:
+    """A remark if the first few variables show the runs to be copies, or a chain. `r` is of those with
+    weight."""
+    own = [
+        str(name)
+        for name, each in dataset.variables.items()
+        if each.dims == ("sample",) and name not in (*dataset.coords, "r_value")
     ]
-    if not whole:
-        return []
-    values, weights, name = whole[0].points[0, :_LOOKED_AT], weights[:_LOOKED_AT], whole[0].scope.names[0]
-    remedy = (
-        "The errors count them as independent, and may be too narrow. "
-        "Give invert clusters=, with a variable that"
+    names = list(dict.fromkeys([*qoi[:1], *own]))[:_MOST_VARIABLES]
+    weights, remedy = (
+        r[:_RUNS_LOOKED_AT],
+        "The errors count them as independent, and may be too narrow. Give invert clusters=",
     )
+    for name, column in zip(names, weighted_columns(dataset, names)[0], strict=True):
+        if column.dtype.kind != "f" or not np.isfinite(values := column[:_RUNS_LOOKED_AT]).all():
+            continue
+        if name == qoi[0] and _has_copies(column[:_LOOKED_AT]):
+            return [
+                f"Runs seem to be repeated: many have the very same {name!r}. "
+                f"{remedy}, with a variable that numbers the distinct runs."
+            ]
+        if _is_chain(values, weights):
+            return [
+                f"Neighbouring runs are alike in {name!r}, as in a Markov chain or in clusters. "
+                f"{remedy}, with a "
+                "variable that numbers the clusters, or blocks much longer than the chain's memory."
+            ]
+    return []
+
+
+def _has_copies(values: Array) -> bool:
     distinct, counts = np.unique(values, return_counts=True)
     gaps = np.diff(distinct)
-    if np.mean(counts > 1) > _MANY_COPIES and len(gaps) and np.median(gaps) > _OFF_LATTICE * gaps.min():
-        return [
-            f"Runs seem to be repeated: many have the very same {name!r}. {remedy} numbers the distinct runs."
-        ]
-    # Ranks keep outliers from deciding. Runs that are sorted, or lie on a grid, have not come from a chain.
-    ranks = np.argsort(np.argsort(values)) if len(distinct) == len(values) else distinct.searchsorted(values)
-    terms = weights * (ranks - np.average(ranks, weights=weights))
-    autocorrelation = terms[1:] @ terms[:-1] / (terms @ terms + 1e-300)
-    rising = np.mean(np.diff(values) >= 0)
-    if (
-        autocorrelation > max(_MOST_AUTOCORRELATION, _CHANCE_DEVIATIONS / np.sqrt(len(values)))
-        and 0.1 < rising < 0.9
-    ):
-        return [
-            f"Neighbouring runs are alike in {name!r}, as in a Markov chain (autocorrelation "
-            f"{autocorrelation:.2f}). "
-            f"{remedy} numbers blocks of runs much longer than the chain's memory."
-        ]
-    return []
+    return bool(
+        np.mean(counts > 1) > _MANY_COPIES and len(gaps) and np.median(gaps) > _OFF_LATTICE * gaps.min()
+    )
+
+
+def _is_chain(values: Array, weights: Array) -> bool:
+    """Which side of the median a run lies on is autocorrelated. Sorted runs, or a grid, are no chain."""
+    above = values > np.median(values)
+    terms = weights * (above - np.average(above, weights=weights))
+    least = max(_MOST_AUTOCORRELATION, _CHANCE_DEVIATIONS / np.sqrt(len(values)))
+    return bool(
+        terms[1:] @ terms[:-1] > least * (terms @ terms) and 0.1 < np.mean(values[1:] >= values[:-1]) < 0.9
+    )

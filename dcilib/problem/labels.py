@@ -85,6 +85,12 @@ def listed(labels: Iterable[Any], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")
 
 
+def joined(labels: list[str]) -> str:
+    """All the labels, as a sentence lists them."""
+    *others, last = map(repr, labels)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def _as_index(labels: Any) -> pd.Index:
     if isinstance(labels, np.ndarray) and labels.dtype.kind == "S":
         labels = labels.astype(object)

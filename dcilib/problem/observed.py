@@ -36,7 +36,8 @@ class Table(NamedTuple):
 
 
 def table_of(names: tuple[str, ...], given: Any, weights: Any, ids: Any) -> Table:
-    label, given = ", ".join(names), by_name(names, given)
+    label, is_ready = ", ".join(names), isinstance(given, xr.Dataset) and "sample" in given.dims
+    given = given if is_ready else by_name(names, given)
     columns = _columns(names, given)
     length = len(columns[0])
     if weights is None and isinstance(given, Mapping | pd.DataFrame) and "r_value" in given:
@@ -208,7 +209,8 @@ def _columns(names: tuple[str, ...], target: Any) -> list[Array]:
     if isinstance(target, Mapping | pd.DataFrame):
         if isinstance(target, dict) and all(name in target for name in names):  # others may differ in length
             target = {name: target[name] for name in names}
-        return columns_of(as_dataset(target), names, f"the observations of {label!r}")
+        dataset = as_dataset(target)
+        return columns_of(dataset, names, f"the observations of {label!r}")
     array = as_array(target, f"The array of observed {label!r}")
     if array.size == 0:
         raise InputError(f"There are no observations of {label!r}. Give some, or drop the constraint.")

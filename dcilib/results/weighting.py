@@ -75,7 +75,8 @@ def reweight(result: xr.Dataset, samples: SampleSet) -> xr.Dataset:
     -------
     xarray.Dataset
         The samples, with ``r_value``: the updated density over the initial one, times any initial weight. It
-        is not rescaled, so on many samples its mean is near 1.
+        is not rescaled, so on many samples its mean is near 1. These samples carry no fit, so
+        their standard errors leave out the uncertainty of the targets.
 
     Examples
     --------

@@ -192,3 +192,15 @@ def test_components_that_the_runs_lack():
     assert dcilib.summary(
         dcilib.invert(SERIES, {names: Observations(RECORDED.values, noise=0.05, components="auto")})
     ).sound
+
+
+def test_the_noise_of_a_series_may_have_a_mean():
+    result = dcilib.invert(
+        SERIES, {"signal": Observations(RECORDED + 0.3, noise=stats.norm(0.3, 0.05), components="auto")}
+    )
+    np.testing.assert_allclose(dcilib.means(result, ["p", "q"])["mean"], TRIAL.mean(), atol=0.02)
+
+
+def test_two_subjects_are_too_few_however_often_they_are_measured():
+    with pytest.warns(TrustWarning, match="Too few observations"):
+        dcilib.invert(RUNS, {"p": Observations(TRIAL.p, ids=np.arange(400) % 2)})

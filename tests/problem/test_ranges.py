@@ -184,3 +184,23 @@ def test_refusals(name, target, message):
 def test_bad_bounds(bounds):
     with pytest.raises(InputError, match="weight_bounds is"):
         dcilib.invert(RUNS, {"x": Moments(0.1)}, weight_bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    "target", [Moments(0.8, n=30), RANDOM.normal(0.6, 0.6, 60)], ids=["trial", "observations"]
+)
+def test_bounds_may_not_quietly_spend_the_error_of_a_target(target):
+    with pytest.warns(TrustWarning, match="^Bounds too tight"):
+        dcilib.invert(RUNS, {"x": target}, weight_bounds=(0.5, 2))
+    assert dcilib.summary(dcilib.invert(RUNS, {"x": target}, weight_bounds=(0, 8))).sound
+
+
+def test_the_ends_of_a_range_hold_in_single_precision_and_may_be_open():
+    values = np.resize(np.float32([0.1, 0.2, 0.3, 0.4]), 100)
+    result = dcilib.invert({"a": values, "b": X[:100]}, {("a", "b"): Between([0.1, None], [0.3, 9])})
+    assert np.count_nonzero(result.r_value) == 75
+
+
+def test_a_mean_outside_a_range_is_a_contradiction():
+    with pytest.warns(TrustWarning, match="^Contradiction"):
+        dcilib.invert(RUNS, [("x", Between(0, 1)), ("x", Moments(2))])

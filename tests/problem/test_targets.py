@@ -375,3 +375,25 @@ def test_heavy_tailed_noise(noise):
         measured = random.normal(0.5, 0.6, 2000) + noise.rvs(2000, random)
         result = dcilib.invert(RUNS, {"x": Observations(measured, noise=noise)})
         assert (mean(result, X), spread(result, X)) == pytest.approx((0.5, 0.6), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("runs", "std"),
+    [(X, 0.1), (np.exp(1.5 * X), 0.8), (np.append(X[1:], 1000), 0.8)],
+    ids=["narrow", "skewed", "outlier"],
+)
+def test_a_trials_spread_is_met_however_wide_the_runs_are(runs, std):
+    assert spread(dcilib.invert({"q": runs}, {"q": Moments(1, std=std, n=30)}), runs) == pytest.approx(
+        std, rel=0.05
+    )
+
+
+def test_counts_that_the_runs_or_the_sample_lack_leave_room_in_the_errors():
+    counts = stats.poisson(4).ppf(np.arange(0.5, 3000) / 3000)
+    runs = {"k": counts, "none": counts == 0}
+    table = dcilib.means(dcilib.invert(runs, {"k": stats.poisson(5)})).loc["k"]
+    assert abs(table["mean"] - 5) < 1.96 * table.standard_error < 0.05
+    table = dcilib.means(dcilib.invert(runs, {"k": stats.poisson(5).ppf(np.arange(0.5, 60) / 60)})).loc[
+        "none"
+    ]
+    assert abs(table["mean"] - np.exp(-5)) < 1.96 * table.standard_error < 0.07

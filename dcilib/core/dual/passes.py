@@ -99,11 +99,11 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
             ridge = each.covariance(per_draw) + _RUNS_SLACK * per_draw / effective[index]
             floor = _FLOOR * variances[index] * (1 / each.size + 1 / effective[index])
             blocks.append(stiffness * (ridge + floor * np.eye(len(ridge))))
-        else:  # an exact number starts with the runs' slack, which keeps the first steps safe
-            exact = np.diag(balance.errors[index]) == 0
-            blocks.append(
-                balance.errors[index] + _RUNS_SLACK * balance.of_runs[index] * np.outer(exact, exact)
-            )
+        else:
+            # A loose fit has a wide spread, which must not loosen it further: a stated spread comes first.
+            ridge = each.known + each.unseen(each.spread) if each.spread.any() else balance.errors[index]
+            exact = np.diag(ridge) == 0  # these start with the runs' slack, which keeps the first steps safe
+            blocks.append(ridge + _RUNS_SLACK * balance.of_runs[index] * np.outer(exact, exact))
     return block_diagonal(blocks)
 
 

@@ -1,5 +1,4 @@
-"""The dual method: fit coarse features, then as fine ones as the runs can carry, then what a test still
-sees."""
+"""The dual method: fit coarse features, then as fine ones as the runs carry, then what a test still sees."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -22,6 +22,10 @@ from dcilib.core.weights import effective_size, thin
 
 _DRAWS = 8000  # from the updated weights, which stand in for them
 _KNOTS = 62  # of each broken line; enough to follow a spline
+_MOST_AXES, _LEADING = (
+    8,
+    1e-3,
+)  # of a larger group, only so many count, with this share of the largest variance
 _MARGIN = 0.25  # how far the lines go on past the draws, as a share of the span of those
 
 
@@ -77,12 +81,17 @@ def bell(centre: Array, spread: Array, columns: int) -> Tilt:
 
 
 def _directions(values: Array, weights: Array, groups: Sequence[Sequence[int]]) -> Array:
-    """The axes, and the principal axes of each group."""
-    identity = np.eye(values.shape[1])
-    directions = [identity]
+    """The axes, and the principal axes of each group. A series has only the leading ones of those."""
+    identity, series = (
+        np.eye(values.shape[1]),
+        {column for group in groups if len(group) > _MOST_AXES for column in group},
+    )
+    directions = [np.delete(identity, list(series), axis=1)]
     for group in (list(group) for group in groups if len(group) > 1):
         covariance = np.cov(values[:, group].T, aweights=weights, ddof=0)
         scale = np.sqrt(np.diag(covariance)).clip(1e-100)
-        principal = np.linalg.eigh(covariance / np.outer(scale, scale))[1]
+        variances, principal = np.linalg.eigh(covariance / np.outer(scale, scale))
+        if len(group) > _MOST_AXES:
+            principal = principal[:, variances > _LEADING * variances[-1]][:, -_MOST_AXES:]
         directions.append(identity[:, group] @ (principal / scale[:, None]))
     return np.hstack(directions)

@@ -94,7 +94,7 @@ class Reading:
     constraints: list[Constraint]
     densities: Densities | None = None
     needs_dual: str = ""
-    is_plain: bool = False
+    is_plain: bool = True
     refusal: str = ""
     subjects: Subjects | None = None
     notes: list[str] = field(default_factory=list)

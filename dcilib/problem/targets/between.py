@@ -67,7 +67,7 @@ class Between(Target):
             raise InputError("Between needs at least one end. Give low, high or both.")
 
     def _ends(self) -> tuple[Any, Any]:
-        return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+        return _filled(self.low, -np.inf), _filled(self.high, np.inf)
 
     def _matched(self, dataset: xr.Dataset, names: tuple[str, ...]) -> list[tuple[tuple[str, ...], Any]]:
         if (groups := flat_groups(dataset, names)) == [names]:
@@ -77,6 +77,9 @@ class Between(Target):
 
     def _read(self, predicted: Predicted) -> Reading:
         (points, ranges), ends = predicted.numbers(), ends_of(predicted.names, self, "range")
+        for own, values in zip(ends, predicted.columns, strict=True):
+            if values.dtype == np.float32:  # or 0.3 itself would lie outside a range that ends there
+                own[:] = own.clip(-1e38, 1e38).astype(np.float32)
         outside = [
             steps(
                 Line.axis(axis, len(points)),
@@ -89,7 +92,7 @@ class Between(Target):
         constraint = Stated(
             points=points,
             size=np.inf,
-            wanted=stated_conditions(outside, none, none, np.inf),
+            wanted=stated_conditions(outside, none - np.inf, none, np.inf),
             tolerance=none + _STRAY_WEIGHT,
             excluded=outside,
             scope=Scope(list(predicted.names)),
@@ -109,6 +112,12 @@ class Between(Target):
         )
         reading.notes.append(f"The range of {predicted.label!r} {effect}.")
         return reading
+
+
+def _filled(end: Any, default: float) -> Any:
+    if isinstance(end, list | tuple):
+        return [_filled(each, default) for each in end]
+    return default if end is None else end
 
 
 def ends_of(names: tuple[str, ...], given: Any, what: str) -> Array:

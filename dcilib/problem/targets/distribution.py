@@ -33,8 +33,7 @@ def has_atoms(target: Any) -> bool:
 
 
 def of_observations(names: tuple[str, ...], points: Array, rows: Rows, noise: Array | None) -> Reading:
-    """Algorithm 1 smooths the observations as they are. All else sees rounded ones spread over their
-    steps."""
+    """Algorithm 1 smooths the observations as they are. The features see rounded ones spread out."""
     target = rows
     if noise is None:
         random = np.random.default_rng(0)

@@ -203,8 +203,7 @@ def _standard_units(
 
 
 def _normal_covariance(terms: list[tuple[int, ...]], correlation: Array) -> Array:
-    """That of the features, were the QoI normal, by Isserlis' theorem. The weights add what they show
-    beyond."""
+    """That of the features, were the QoI normal, by Isserlis' theorem."""
 
     def between(one: tuple[int, ...], other: tuple[int, ...]) -> float:
         if len(one) != len(other):

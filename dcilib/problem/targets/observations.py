@@ -132,7 +132,7 @@ class Observations(Target):
             table = table_of(predicted.names, given, self.weights, self.ids)
             reading, is_plain = self._of_table(predicted, table), not table.is_weighted
             reading.subjects = Subjects(table.labels, table.source, table.columns[0])
-        reading.is_plain = is_plain and self.n is None
+        reading.is_plain &= is_plain and self.n is None
         return reading
 
     def _of_statement(self, predicted: Predicted) -> Reading:

@@ -122,7 +122,7 @@ class Quantiles(Target):
         # Sampling error cannot put a subject where the model never goes, but an error of measurement can.
         outside = np.maximum(least - values, values - most) > PLAUSIBLE_ERRORS * errors
         for at in np.flatnonzero(outside | (beyond > chance))[::-1]:
-            constraint.unreached = max(constraint.unreached, beyond[at])
+            constraint.beyond = max(constraint.beyond, beyond[at])
             constraint.obstacle = (
                 f"The {levels[at]:g} quantile of {predicted.label!r}, {values[at]:g}, lies outside "
                 f"{range_text(least, most)}. {CHECK_THE_VALUE}"

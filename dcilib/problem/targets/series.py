@@ -58,11 +58,13 @@ def read(predicted: Predicted, columns: list[Array], rows: Rows, noise: Any, cou
         raise InputError(
             f"components is for a series, but {names[0]!r} has one value for each sample. Drop it."
         )
-    units = _noise_sizes(names, noise, label)
+    offsets, units = _noise_moments(names, noise, label)
     runs = predicted.numbers()[0]
     observed = np.array(
         [finite(values, f"The observed {name!r}") for name, values in zip(names, columns, strict=True)]
     )
+
+    observed -= offsets[:, None]
 
     some, weights = thin(np.asarray(predicted.weights), _ROWS)
     centre = np.average(runs[:, some], 1, weights)[:, None]
@@ -99,15 +101,16 @@ def read(predicted: Predicted, columns: list[Array], rows: Rows, noise: Any, cou
     return replace(reading, densities=None, needs_dual="a series", notes=notes)
 
 
-def _noise_sizes(names: tuple[str, ...], noise: Any, label: str) -> Array:
-    if noise is None:
-        return np.ones(len(names))
-    sizes = [each.std() if hasattr(each, "ppf") else each for each in for_each(names, noise, "noise")]
+def _noise_moments(names: tuple[str, ...], noise: Any, label: str) -> tuple[Array, Array]:
+    """Summed over many times, any noise is near normal, so its mean and standard deviation are all that
+    count."""
+    parts = for_each(names, 1.0 if noise is None else noise, "noise")
+    sizes = [each.std() if hasattr(each, "ppf") else each for each in parts]
     if not all(isinstance(each, int | float) and 0 < each < np.inf for each in sizes):
         raise InputError(
             f"The noise of the series {label!r} must be a positive standard deviation, or one for each time."
         )
-    return np.array(sizes, float)
+    return np.array([each.mean() if hasattr(each, "ppf") else 0.0 for each in parts]), np.array(sizes, float)
 
 
 def _excess(observed: Array, masses: Array, axes: Array, spreads: Array, kept: int, level: float) -> float:

@@ -102,11 +102,13 @@ class Categories:
         """Each level belongs to one of the `groups`, which have the `shares`."""
         wanted = shares[:-1] / max(shares[:-1].sum(), 1e-300)
         constraint = self._constraint(groups[:, None] == np.arange(len(wanted)), wanted, wanted, size, rows)
-        constraint.lost, constraint.unreached = wanted - shares[:-1], shares[-1]
+        constraint.lost, constraint.beyond = wanted - shares[:-1], shares[-1]
         drawn = np.where(np.bincount(groups)[groups] > 1, np.nan, shares[groups])
         constraint.picture = Picture(shares=pd.Series(drawn, self.levels))
         reading = Reading([constraint], Counted(groups[self.codes], shares))
         reading.refusal = "" if wanted.any() else wholly_outside(self.label)
+        # Algorithm 1 would rule out a category that a sample only happens to lack.
+        reading.is_plain = size == np.inf or bool(wanted.all())
         if len(empty := self.levels[shares[groups] == 0]):
             reading.notes.append(
                 f"The target of {self.label!r} gives no share to {listed(empty)}, so those samples lose "
@@ -123,7 +125,7 @@ class Categories:
         known = found < len(self.levels)
         low, high = ends[known].T
         constraint = self._constraint(np.arange(len(self.levels))[:, None] == found[known], low, high, size)
-        constraint.unreached = ends[~known, 0].clip(0).sum()
+        constraint.beyond = ends[~known, 0].clip(0).sum()
         constraint.ranges = {
             at: f"the share of {listed(self.levels[[code]])} in {self.label!r}"
             for at, code in enumerate(found[known])
