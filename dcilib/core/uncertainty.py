@@ -81,7 +81,7 @@ class Regression:
 
     @cached_property
     def inverse(self) -> Array:
-        rows, weights, design = self._sample
+        _, weights, design = self._sample
         normal = (design.T * weights) @ design + self.ridge
         normal[0, 0] += 1e-12
         return solved(normal, np.eye(len(normal)))
@@ -175,7 +175,7 @@ class Regression:
         moves = (axes * np.sqrt(np.maximum(variances, 0))) @ random.standard_normal((len(axes), count))
         moves += self.fit.gaps[:, None] * random.normal(0, _BIAS_AS_NOISE, count)
         for part, span, (_, members) in zip(self.fit.parts, self.basis.spans, self.placed, strict=True):
-            moves[span] *= _t_factor(part.subjects - 1)
+            moves[span] *= _t_factor((part.subjects - 1) / 2)  # as for a statistic whose kurtosis is 5
             if members is not None and self.fit.theta is not None:
                 start[members] *= np.exp(-self.fit.theta[span] @ moves[span])
         start /= start.sum(axis=0)
