@@ -73,6 +73,17 @@ def span_of(sets: dict[str, SampleSet], name: str) -> tuple[float, float]:
     return min(ends) - margin, max(ends) + margin
 
 
+def aligned(span: tuple[float, float], ends: Array) -> tuple[float, float]:
+    """A nearby span, in which no bin of a histogram straddles either end of a range."""
+    inside, width = np.unique(ends[(span[0] < ends) & (ends < span[1])]), (span[1] - span[0]) / _BINS
+    if not len(inside):
+        return span
+    before = round((inside[0] - span[0]) / width)
+    if len(inside) == 2:
+        width = np.ptp(inside) / max(np.ptp(inside) // width, 1)
+    return inside[0] - before * width, inside[0] + (_BINS - before) * width
+
+
 def draw_curves(
     ax: Axes, sets: dict[str, SampleSet], name: str, span: tuple[float, float], smooth: bool
 ) -> None:

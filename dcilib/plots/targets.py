@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from dcilib.core import Array, standins
 from dcilib.core.constraint import Constraint
 from dcilib.errors import InputError
-from dcilib.plots.drawing import LOOKS, as_text, axes_or_new, draw_band, draw_curves, finish, span_of
+from dcilib.plots.drawing import LOOKS, aligned, as_text, axes_or_new, draw_band, draw_curves, finish, span_of
 from dcilib.problem.labels import listed
 from dcilib.problem.pairs import as_pairs
 from dcilib.problem.reading import read
@@ -131,9 +131,10 @@ def draw_fit(
         return finish(ax, label, "cumulative probability")
     if picture.observed is not None:
         _densities(ax, view, axis, sets, smooth)
+    elif picture.ranges is not None:
+        draw_curves(ax, sets, "q", aligned(span_of(sets, "q"), picture.ranges[axis]), smooth=False)
     else:
-        smooth = smooth and picture.ranges is None and len(np.unique(values[:1000])) > 2
-        draw_curves(ax, sets, "q", span_of(sets, "q"), smooth)
+        draw_curves(ax, sets, "q", span_of(sets, "q"), smooth and len(np.unique(values[:1000])) > 2)
     if replicates is not None and view.updated.any():
         draw_band(ax, values, view.updated, replicates[:, view.rows], ax.get_xlim())
     if picture.observed is not None:

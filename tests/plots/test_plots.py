@@ -75,6 +75,14 @@ def test_the_legend_of_a_stated_target_covers_nothing(normal_samples, target):
     assert legend.y0 > ax.dataLim.y1
 
 
+@pytest.mark.parametrize("ends", [(-0.33, 1.27), (0.5, 0.55), (0.21, np.inf)])
+def test_no_weight_is_drawn_outside_a_range(normal_samples, ax, ends):
+    plots.fit(dcilib.invert(normal_samples, {"x": Between(*ends)}), "x", Between(*ends), ax)
+    heights, edges, _ = ax.patches[1].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1, abs=0.01)
+    assert ends[0] - 1e-9 < edges[:-1][heights > 0].min() < edges[1:][heights > 0].max() < ends[1] + 1e-9
+
+
 def test_a_series_is_drawn_by_its_first_component(normal_samples, ax):
     runs = xr.DataArray(np.outer(normal_samples["x"], [0.6, 0.8]), dims=("sample", "time"))
     target = Observations(0.5 * runs[:2000], components=1)
