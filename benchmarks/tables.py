@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,6 +27,16 @@ def rows() -> Iterator[Row]:
             yield reading(path, "{:,} rows and {} columns, with a few gaps".format(*shape))
         write_table(path, *READ[1], labels=True)
         yield reading(path, "the same size, with a column of labels")
+        annotated = path.with_name("annotated.csv")
+        annotated.write_text(path.read_text().replace("\n", "\n# a comment\n", 1) + "\nSource: a footer\n")
+        with warnings.catch_warnings(action="ignore", category=dcilib.TrustWarning):
+            ours, theirs = side_by_side(lambda: dcilib.read(annotated), lambda: pd.read_csv(path), 1)
+        yield (
+            "Reading that file with a comment and a footer",
+            "pandas, without them",
+            f"{ours:.2f} s, {ours / theirs:.1f} times as long",
+            "within 3 times the time",
+        )
         write_table(path, *WIDE)
         yield from inverting(path, *WIDE)
 

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from dcilib.cli.common import check_destinations, output_option
+
 
 def _attributes(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     attributes = {}
@@ -17,7 +19,7 @@ def _attributes(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
 
 @click.command("import-mrhyde")
 @click.argument("folder", type=click.Path(exists=True, path_type=Path))
-@click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="A .nc or .csv file.")
+@output_option("A .nc or .csv file.")
 @click.option("--single", is_flag=True, help="Store the parameters, not the outputs, in single precision.")
 @click.option(
     "--attribute",
@@ -34,7 +36,6 @@ def command(folder: Path, output: Path, single: bool, attributes: dict[str, str]
     name, give the deck's own path.
     """
     from dcilib import __version__, files, mrhyde
-    from dcilib.cli.destinations import check_destinations
     from dcilib.mrhyde.deck import Deck
     from dcilib.mrhyde.settings import decks_in
 

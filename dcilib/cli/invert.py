@@ -2,8 +2,6 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,33 +9,10 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from dcilib.cli.common import PATH, check_destinations, in_options, output_option, remedies_as_options
 from dcilib.errors import InputError, TrustWarning
 
-_OUTPUT = click.Path(path_type=Path)
-
 _NEEDS = {"seed": "resample", "distinct": "resample", "separate": "observed"}
-
-# The library's remedies name its Python arguments.
-_AS_OPTIONS = {
-    "Call dcilib.invert again": "Run dcilib invert again",
-    "method='dual'": "--method dual",
-    "Raise max_epochs": "Raise --max-epochs",
-    "`stopping` and `kl_tol`": "--stopping and --kl-tol",
-    "Constrain them separately": "Add --separate",
-    "Split it into smaller constraints": "Add --separate, or choose columns with --only",
-    "give its encoding": "give its --encoding",
-    "dcilib.Moments(value, error=...)": "a row of --targets with an error",
-    "dcilib.Moments": "--targets",
-    "with n or error": "with n or error in --targets",
-    "min_effective_size": "--min-effective-size",
-    "weight_bounds": "--weight-bounds",
-    "invert clusters=": "--clusters",
-    "ids in dcilib.Observations": "--ids",
-    "dcilib.Observations(values, components='auto')": "--components auto",
-    "replace=False": "--distinct",
-    "the option decimal": "--decimal",
-    "the option header": "--header",
-}
 
 
 @click.command("invert", context_settings={"show_default": True})
@@ -86,9 +61,9 @@ _AS_OPTIONS = {
     metavar="NAME",
     help="The dimension of a netCDF file of samples that counts the runs. Repeat it to join several.",
 )
-@click.option("-o", "--output", required=True, type=_OUTPUT, help="The result: .nc, .csv, .tsv or .parquet.")
-@click.option("--report", type=_OUTPUT, help="Also write a self-contained HTML page.")
-@click.option("--resample", type=_OUTPUT, help="Also write equally weighted samples.")
+@output_option("The result: .nc, .csv, .tsv or .parquet.")
+@click.option("--report", type=PATH, help="Also write a self-contained HTML page.")
+@click.option("--resample", type=PATH, help="Also write equally weighted samples.")
 @click.option(
     "--size", type=click.IntRange(1, 10**8), help="How many. Without it, rejection sampling decides."
 )
@@ -162,9 +137,8 @@ def _run(
     **settings: Any,
 ) -> bool:
     import dcilib
-    from dcilib.cli.destinations import check_destinations
     from dcilib.files.constraints import Sources, read_problem
-    from dcilib.files.formats import output_suffix, split_sheet
+    from dcilib.files.formats import output_suffix
 
     if size and not resample:
         raise InputError("--size is the size of a resample. Add --resample FILE.")
@@ -173,11 +147,11 @@ def _run(
     )
     files = (*sources.observed, *sources.targets)
     written = [path for path in (output, resample, report) if path]
-    check_destinations(written, [split_sheet(file)[0] for file in (samples, *files)])
+    check_destinations(written, [samples, *files])
     try:
         runs, constraints = read_problem(samples, sources, sample_dim)
     finally:  # a note, such as one on a code page, may explain the error
-        notes = [_in_options(note) for note in dict.fromkeys(sources.notes)]
+        notes = [in_options(note) for note in dict.fromkeys(sources.notes)]
         for note in notes:
             click.echo(f"Note: {note}")
     for path in filter(None, (output, resample)):
@@ -197,19 +171,5 @@ def _run(
     if report:
         dcilib.report(result, constraints, report)
     summary = dcilib.summary(result)
-    click.echo(f"{_in_options(str(summary))}\n\nWrote {', '.join(map(str, written))}.")
+    click.echo(f"{in_options(str(summary))}\n\nWrote {', '.join(map(str, written))}.")
     return summary.sound
-
-
-@contextmanager
-def remedies_as_options() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(_in_options(str(error))) from error
-
-
-def _in_options(message: str) -> str:
-    for argument, option in _AS_OPTIONS.items():
-        message = message.replace(argument, option)
-    return message

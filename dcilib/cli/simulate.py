@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from dcilib.cli.common import check_destinations, output_option
 from dcilib.errors import InputError
 
 
@@ -27,7 +28,7 @@ class _Pair(click.ParamType):
 
 @click.command("simulate", context_settings={"show_default": True})
 @click.option("--samples", required=True, type=click.IntRange(min=1), metavar="N", help="How many to run.")
-@click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="A .nc file.")
+@output_option("A .nc file.")
 @click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), metavar="S", help="Seed of the draws.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not on the local cores.")
 @click.option(
@@ -89,7 +90,6 @@ def _sensors(text: str, output: Path) -> Any:
 
     import numpy as np
 
-    from dcilib.cli.destinations import check_destinations
     from dcilib.files import read
 
     check_destinations([output], [Path(text)])

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dcilib.cli.common import PATH, check_destinations, output_option
 from dcilib.errors import TrustWarning
 
 if TYPE_CHECKING:
     from dcilib.cli.study_file import StudyFile
 
 NOTHING_TO_ASK = 3
-_PATH = click.Path(path_type=Path)
 
 
 @click.command("ask")
-@click.argument("file", metavar="STUDY.yaml", type=_PATH)
-@click.option("-o", "--output", required=True, type=_PATH, help="The batch: .csv, .tsv, .parquet or .nc.")
+@click.argument("file", metavar="STUDY.yaml", type=PATH)
+@output_option("The batch: .csv, .tsv, .parquet or .nc.")
 def ask(file: Path, output: Path) -> None:
     """Write the parameters of the model runs that a study wants next.
 
@@ -40,7 +40,6 @@ def ask(file: Path, output: Path) -> None:
       2  bad input
       3  the study is finished, so no batch was written
     """
-    from dcilib.cli.destinations import check_destinations
     from dcilib.cli.study_file import StudyFile
     from dcilib.files import write
 
@@ -56,7 +55,7 @@ def ask(file: Path, output: Path) -> None:
 
 
 @click.command("tell")
-@click.argument("file", metavar="STUDY.yaml", type=_PATH)
+@click.argument("file", metavar="STUDY.yaml", type=PATH)
 @click.argument("outputs", nargs=-1)
 @click.option("--close", is_flag=True, help="End the round. Runs that still have no answer count as failed.")
 def tell(file: Path, outputs: tuple[str, ...], close: bool) -> None:

@@ -14,11 +14,10 @@ from scipy import stats
 
 from dcilib.adaptive import Study
 from dcilib.adaptive.design import Unmatched
-from dcilib.cli.destinations import check_destinations
+from dcilib.cli.common import check_destinations
 from dcilib.errors import InputError
 from dcilib.files.constraints import Sources, read_observed
 from dcilib.files.constraints.matching import folded
-from dcilib.files.formats import split_sheet
 from dcilib.problem.labels import listed
 
 _NUMBERS = ("budget", "rounds", "seed", "min_effective_size")
@@ -47,7 +46,7 @@ class StudyFile:
         except InputError as error:
             raise InputError(f"In {file}: {error}") from None
         named = (*self._sources.observed, *self._sources.targets, *earlier)
-        self.inputs = [file, *(split_sheet(self._folder / name)[0] for name in named)]
+        self.inputs = [file, *(self._folder / name for name in named)]
         check_destinations([self.output], self.inputs)
         self._names = ["sample", *(initial if isinstance(initial, dict) else ())]
         runs = self._read(str(self._folder / earlier[0])) if earlier else None

@@ -4,19 +4,13 @@ from pathlib import Path
 
 import click
 
-from dcilib.cli.invert import remedies_as_options
+from dcilib.cli.common import PATH, check_destinations, output_option, remedies_as_options
 
-_output = click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=click.Path(path_type=Path),
-    help="A .nc, .csv, .tsv or .parquet file.",
-)
+_output = output_option("A .nc, .csv, .tsv or .parquet file.")
 
 
 @click.command("reweight")
-@click.argument("result", type=click.Path(path_type=Path))
+@click.argument("result", type=PATH)
 @click.argument("samples")
 @_output
 def reweight(result: Path, samples: str, output: Path) -> None:
@@ -26,10 +20,8 @@ def reweight(result: Path, samples: str, output: Path) -> None:
     the constrained outputs.
     """
     import dcilib
-    from dcilib.cli.destinations import check_destinations
-    from dcilib.files.formats import split_sheet
 
-    check_destinations([output], [result, split_sheet(samples)[0]])
+    check_destinations([output], [result, samples])
     with remedies_as_options():
         weighted = dcilib.reweight(dcilib.read(result), dcilib.read(samples))
     dcilib.write(weighted, output)
@@ -38,7 +30,7 @@ def reweight(result: Path, samples: str, output: Path) -> None:
 
 
 @click.command("replicates", context_settings={"show_default": True})
-@click.argument("result", type=click.Path(path_type=Path))
+@click.argument("result", type=PATH)
 @_output
 @click.option("--count", default=200, type=click.IntRange(min=2), help="How many sets of weights.")
 @click.option("--seed", default=0, type=click.IntRange(min=0), help="Seed of the draws.")
@@ -49,7 +41,6 @@ def replicates(result: Path, output: Path, count: int, seed: int) -> None:
     table, they are the columns replicate_weight_0, replicate_weight_1, and so on.
     """
     import dcilib
-    from dcilib.cli.destinations import check_destinations
 
     check_destinations([output], [result])
     stored = dcilib.read(result)

@@ -1,10 +1,14 @@
 """What all readers of tables share: the options of a reading, and lines of cells."""
 
+import csv
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dcilib.errors import InputError
+from dcilib.files.numbers import MISSING
 
 SPACES = " "  # the separator of a table that any white space splits
 WORKBOOK = ""  # the separator of a sheet, which needs none
@@ -18,17 +22,6 @@ class Line(NamedTuple):
     cells: Row  # without their surrounding spaces
     marked: bool = False  # whether it starts like a comment
     quoted: bool = False  # whether it starts with a quotation mark
-
-
-class Stored(str):
-    """A cell of a workbook that is not text. It reads as it is shown, and keeps its own value."""
-
-    value: Any
-
-    def __new__(cls, shown: str, value: Any) -> "Stored":
-        cell = super().__new__(cls, shown)
-        cell.value = value
-        return cell
 
 
 @dataclass(frozen=True)
@@ -55,3 +48,35 @@ class Reading:
 
     def note(self, line: int, text: str) -> None:
         self.notes.append(f"Line {line} of {self.path} {text}")
+
+
+def split(texts: Iterable[str], separator: str, reading: Reading, number: int = 1) -> Iterator[Line]:
+    """The cells of each line that is not blank, counted from `number`. A mark in quotes is no comment."""
+    texts = iter(texts)
+    for text in texts:
+        start = text.lstrip(" ")[:1]
+        if '"' in text:
+            cells, count = _split_quoted(text, () if text.startswith("# ") else texts, separator)
+            if cells is None:
+                raise InputError(f"{reading.path} has an open quotation mark on line {number}. Remove it.")
+        else:
+            cells, count = text.split(None if separator == SPACES else separator), 1
+        row = tuple(map(str.strip, cells))
+        bare = text != "\n" and separator != SPACES and not text.strip(f'{separator}"\n')  # a run that failed
+        if any(row) or (text and bare):
+            yield Line(number, row, start in COMMENT_MARKS and row[0] not in MISSING, start == '"')
+        number += count
+
+
+def _split_quoted(text: str, later: Iterable[str], separator: str) -> tuple[list[str] | None, int]:
+    """The cells of a row with quotes, which may run on into later lines, and how many lines it took."""
+    texts: Iterable[str] = chain([text], later)
+    if separator == SPACES:  # R puts a backslash before a quotation mark
+        texts = (each.replace("\t", " ").replace('\\"', '""').strip() + "\n" for each in texts)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        return next(reader), reader.line_num
+    except csv.Error:
+        if reader.line_num > 1 or len(text) > csv.field_size_limit():
+            return None, 0
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True)), 1

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from dcilib.files import numbers
-from dcilib.files.cells import WORKBOOK, Stored
+from dcilib.files.cells import WORKBOOK
 from dcilib.files.marks import MISSING_LABEL
-from dcilib.files.numbers import MISSING, NO_LABEL
+from dcilib.files.numbers import MISSING, NO_LABEL, Stored
 from dcilib.problem.samples import DIGITS
 
 _ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # negative numbers, perhaps: (0.5) may also be an error bar

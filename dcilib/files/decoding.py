@@ -25,7 +25,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF8, "utf-8"),
 )
 _COMPRESSED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
-_BLOCK = 2**18  # characters that are decoded at a time, so that a large file is never held whole
+_BLOCK = 2**16  # characters that are decoded at a time, so that a large file is never held whole
 _CONTROL = re.compile("[\x01-\x08]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -73,13 +73,21 @@ def lines(reading: Reading) -> Generator[str, None, None]:
             raise InputError(f"{path} starts as {known} but is damaged further on. Save it again.") from None
 
 
-@contextmanager
-def as_utf8(path: Path) -> Iterator[Any]:
-    """What to give pandas; None for UTF-16 or UTF-32. Given a path, it may read on several cores."""
+def blocks(path: Path) -> Iterator[bytes]:
+    """The bytes of a file, unpacked, some whole lines at a time. UTF-16 and UTF-32 are refused."""
     with _opened(path) as stream:
-        wide = _marked_encoding(stream.read(2000)) not in (None, "utf-8")
+        if _marked_encoding(stream.read(2000)) not in (None, "utf-8"):
+            raise UnicodeError
         stream.seek(0)
-        yield None if wide else path.resolve() if isinstance(stream, io.BufferedReader) else stream
+        while block := stream.read(_BLOCK):
+            yield block + stream.readline()
+
+
+@contextmanager
+def for_pandas(path: Path) -> Iterator[Any]:
+    """The same bytes as a stream, or the path if that will do: pandas may then read on several cores."""
+    with _opened(path) as stream:
+        yield path.resolve() if isinstance(stream, io.BufferedReader) else stream
 
 
 def ending(path: Path) -> str:

@@ -10,14 +10,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import openpyxl
 import xarray as xr
 
 from dcilib.errors import InputError
-from dcilib.files.cells import WORKBOOK, Line, Reading, Stored
+from dcilib.files.cells import WORKBOOK, Line, Reading
 from dcilib.files.decoding import read_bytes
 from dcilib.files.layout import HEAD, find_layout
-from dcilib.files.numbers import is_number
+from dcilib.files.numbers import Stored, is_number
 from dcilib.files.table import Table
 
 Place = tuple[int, int]  # a row and a column, from 1
@@ -37,6 +36,8 @@ def read_sheet_lines(reading: Reading) -> list[Line]:
 
 @contextmanager
 def _workbook(path: Path, **options: bool) -> Iterator[Any]:
+    import openpyxl  # slow to import, and seldom needed
+
     content = io.BytesIO(read_bytes(path))
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no values

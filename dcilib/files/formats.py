@@ -4,22 +4,23 @@ import os
 import re
 import struct
 import warnings
-import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dcilib.errors import InputError, TrustWarning
-from dcilib.files import arrays, decoding, frames, netcdf, text
+from dcilib.files import arrays, decoding, excel, frames, netcdf, text
 from dcilib.files.atomic import replacing
-from dcilib.files.cells import WORKBOOK, Line, Reading, Stored
+from dcilib.files.cells import WORKBOOK, Line, Reading
 from dcilib.files.flat import columns
 from dcilib.files.marks import FORMAT_VERSION, MISSING_LABEL, VERSION_NAME
+from dcilib.files.numbers import Stored
 from dcilib.files.writing import from_text, write_delimited
 from dcilib.problem.containers import column_names, over_samples, sample_dimensions, to_dataset
 from dcilib.problem.parts import parts
@@ -41,6 +42,18 @@ _NOT_READ = {
     b"MATLAB 7": "in MATLAB's format 7.3, which is not read. Save it with the option '-v7'",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard, which is not read. Unpack it",
 }
+# What the libraries raise for a file that they cannot make sense of.
+_DAMAGE = (
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    struct.error,
+    BadZipFile,
+    zlib.error,
+)
 
 
 def read(
@@ -96,34 +109,21 @@ def read(
 def read_samples(reading: Reading) -> xr.Dataset:
     """As `read`, with notes in place of warnings."""
     reader = _reader(reading)
-    if reader in (text.read_text_table, _read_workbook):
-        return reader(reading)
     try:
         return reader(reading)
-    except InputError:
-        raise
-    except (
-        EOFError,
-        LookupError,
-        OSError,
-        TypeError,
-        ValueError,
-        struct.error,
-        zipfile.error,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
+        if isinstance(error, InputError) or reader in (text.read_text_table, excel.read_workbook):
+            raise
         raise InputError(
-            f"{reading.path} is damaged, or holds no table ({error}). Write it again."
+            f"{reading.path} is damaged, cut short, or holds no table ({error}). Copy or write it again."
         ) from error
 
 
 def read_lines(reading: Reading) -> tuple[list[Line], str]:
     """The cells of a small table in any format, whatever its layout, and its separator."""
     reader = _reader(reading)
-    if reader is _read_workbook:
-        from dcilib.files.excel import read_sheet_lines
-
-        return read_sheet_lines(reading), WORKBOOK
+    if reader is excel.read_workbook:
+        return excel.read_sheet_lines(reading), WORKBOOK
     if reader is text.read_text_table:
         lines, separator = text.read_text_lines(reading)
         return [line._replace(cells=tuple(map(from_text, line.cells))) for line in lines], separator
@@ -147,7 +147,7 @@ def _reader(reading: Reading) -> Reader:
         if start.startswith(signature):
             raise InputError(f"{file} is {kind}.")
     if "[Content_Types].xml" in members:
-        return _read_workbook
+        return excel.read_workbook
     reader = next((each for pattern, each in _READERS.items() if re.match(pattern, start)), None)
     if reader is netcdf.read_netcdf or file.suffix.lower() in _NETCDF_SUFFIXES:
         return netcdf.read_netcdf
@@ -160,12 +160,6 @@ def _reader(reading: Reading) -> Reader:
     return reader or (
         frames.read_json if decoding.ending(file) in (".json", ".jsonl") else text.read_text_table
     )
-
-
-def _read_workbook(reading: Reading) -> xr.Dataset:
-    from dcilib.files.excel import read_workbook  # slow to import, and seldom needed
-
-    return read_workbook(reading)
 
 
 def write(dataset: xr.Dataset | pd.DataFrame | Mapping[str, Any], path: str | os.PathLike[str]) -> None:

@@ -57,22 +57,15 @@ def _length(value: Any) -> int | None:
 def read_arrow(reading: Reading) -> xr.Dataset:
     """Parquet or Feather. A column of lists of equal length gets a second dimension."""
     pyarrow, path = arrow(), reading.path
-    try:
-        with path.open("rb") as file:
-            feather = file.read(6) == b"ARROW1"
-            table = (
-                pyarrow.ipc.open_file(file).read_all()
-                if feather
-                else pyarrow.parquet.ParquetFile(file).read()
-            )
-        frame = table.to_pandas(integer_object_nulls=True)
-    except MemoryError:
-        raise
-    except (OSError, pyarrow.ArrowException) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Copy or write it again.") from None
+    with path.open("rb") as file:
+        feather = file.read(6) == b"ARROW1"
+        table = (
+            pyarrow.ipc.open_file(file).read_all() if feather else pyarrow.parquet.ParquetFile(file).read()
+        )
     version = (table.schema.metadata or {}).get(VERSION_NAME.encode(), b"1").decode(errors="replace")
     check_version(int(version) if version.isdecimal() else version, path)
     units = {field.name: (field.metadata or {}).get(b"units") for field in table.schema}
+    frame = table.to_pandas(integer_object_nulls=True)
     return from_frame(frame, {name: each.decode(errors="replace") for name, each in units.items() if each})
 
 

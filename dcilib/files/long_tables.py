@@ -1,22 +1,24 @@
-"""Let pandas read a long table of text, if its head says that it will read it as we would."""
+"""Let pandas read the rows of a long table of text. Its comments and footer are judged as in any other."""
 
 import io
 import re
 import warnings
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcilib.files import decoding, footers, numbers
-from dcilib.files.cells import COMMENT_MARKS, SPACES, Line, Reading
+from dcilib.files import decoding, numbers
+from dcilib.files.cells import SPACES, Line, Reading, split
 from dcilib.files.columns import Column, as_labels, proven_marks
 from dcilib.files.layout import TELLING_COLUMNS, Layout
-from dcilib.files.numbers import MISSING, is_number, is_whole
+from dcilib.files.numbers import MISSING, is_whole
 from dcilib.files.table import TAIL, Table
 
 _PLAIN_NUMBER = re.compile(r"(?!0\d)[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|inf)")
@@ -24,9 +26,9 @@ _TRUTHS = (("False", "True"), ("FALSE", "TRUE"), ("false", "true"))
 
 
 def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Reading) -> xr.Dataset | None:
-    """The table as pandas reads it; None if anything below its header calls for a repair or a remark."""
-    body = layout.body(head)
-    if not body or any(line.marked or len(line.cells) != len(layout.names) for line in body):
+    """The table as pandas reads it; None if one of its rows calls for a repair or a remark."""
+    body = [line for line in layout.body(head) if not line.marked]
+    if not body or any(len(line.cells) != len(layout.names) for line in body):
         return None
     if any("\n" in "".join(line.cells) for line in head if line.number < body[0].number):
         return None
@@ -34,8 +36,26 @@ def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Readi
     proven = proven_marks(heads[:TELLING_COLUMNS])
     mark = reading.decimal or ("," if proven == {","} or (not proven and separator == ";") else ".")
     kinds = [_kind(column, name) for column, name in zip(heads, layout.names, strict=True)]
-    frame = None if mark == separator else _frame(layout, kinds, separator, mark, reading)
-    if frame is None or frame.shape[1] != len(kinds) or _has_odd_rows(frame, kinds, layout, separator):
+    if mark == separator:
+        return None
+    table = Table(layout, separator, replace(reading, notes=[]))
+    try:
+        skipped, count, tail = _survey(table)
+        start = table.earliest_footer(tail)
+        skipped |= {line.number for line in tail[start:]}
+        frame = _frame(table, kinds, mark, skipped)
+    except (ValueError, OverflowError) as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
+        return None
+    if (
+        not tail
+        or table.reordered
+        or _has_odd_rows(frame, kinds, table, count - len(skipped) if skipped else None)
+    ):
+        return None
+    above = {at: frame[at].to_numpy() for at in layout.numeric if kinds[at] == "numbers"}
+    if tail[start:] and not table.ends_at(tail, start, above):
         return None
 
     columns: list[Column | xr.Variable] = []
@@ -57,7 +77,33 @@ def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Readi
             columns.append(as_labels(series.str.strip()))
     quiet = replace(reading, notes=[])
     samples = Table(layout, separator, quiet).to_samples(columns, range(len(frame)), *proven)
-    return None if quiet.notes else samples  # a remark needs the number of its line
+    if quiet.notes:  # a remark needs the number of its line
+        return None
+    reading.notes.extend(table.reading.notes)
+    return samples
+
+
+def _survey(table: Table) -> tuple[set[int], int, list[Line]]:
+    """Under the header: the lines that are no rows, how many are not empty, and the last rows.
+
+    Only the last lines and those that start like a comment are looked at.
+    """
+    count, found, last = 0, dict[int, bytes](), deque[bytes](maxlen=TAIL)
+    for block in decoding.blocks(table.reading.path):
+        if b"#" in block or b"%" in block:
+            numbered = enumerate(block.split(b"\n"), count + 1)
+            found |= {number: text for number, text in numbered if text.lstrip(b" ").startswith((b"#", b"%"))}
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        last.append(block)
+    tail = b"".join(last).rsplit(b"\n", 2 * TAIL)[1:]  # some may be blank
+    first, end = count + 2 - len(tail), table.layout.lines[-1].number
+    found |= dict(enumerate(tail, first))
+    texts = {number: text.decode().rstrip("\r\x1a") for number, text in sorted(found.items()) if number > end}
+    lines = (split([text + "\n"], table.separator, table.reading, number) for number, text in texts.items())
+    rows = list(table.rows(chain.from_iterable(lines)))
+    skipped = {number for number, text in texts.items() if text} - {line.number for line in rows}
+    filled = count + 1 - end - list(texts.values()).count("")
+    return skipped, filled, [line for line in rows if line.number >= first][-TAIL:]
 
 
 def _kind(head: Column, name: str) -> str:
@@ -67,36 +113,28 @@ def _kind(head: Column, name: str) -> str:
     return "cells" if head.is_mostly_numbers() else "words"
 
 
-def _frame(
-    layout: Layout, kinds: list[str], separator: str, mark: str, reading: Reading
-) -> pd.DataFrame | None:
-    missing = sorted(MISSING - {""} if separator == SPACES else MISSING)  # or a short row would pass
+def _frame(table: Table, kinds: list[str], mark: str, skipped: set[int]) -> pd.DataFrame:
+    end, spaced = table.layout.lines[-1].number, table.separator == SPACES
+    missing = sorted(MISSING - {""} if spaced else MISSING)  # or a short row would pass
     numeric = [at for at, kind in enumerate(kinds) if kind == "numbers"]
-    with decoding.as_utf8(reading.path) as source, warnings.catch_warnings(action="ignore"):
-        try:
-            return source and pd.read_csv(
-                source,
-                sep=r"\s+" if separator == SPACES else separator,
-                header=None,
-                skiprows=layout.lines[-1].number,
-                dtype={at: object for at, kind in enumerate(kinds) if kind == "cells"} or None,
-                decimal=mark,
-                na_values=missing if len(numeric) == len(kinds) else dict.fromkeys(numeric, missing),
-                keep_default_na=False,
-                skipinitialspace=True,
-                compression=None,
-                **_exact_floats(),
-            )
-        except (ValueError, OverflowError) as error:
-            if "out of memory" in str(error):
-                raise MemoryError from error
-            return None
+    with decoding.for_pandas(table.reading.path) as source, warnings.catch_warnings(action="ignore"):
+        return pd.read_csv(
+            source,
+            sep=r"\s+" if spaced else table.separator,
+            header=None,
+            skiprows=[*range(end), *(number - 1 for number in skipped)] if skipped else end,
+            dtype={at: object for at, kind in enumerate(kinds) if kind == "cells"} or None,
+            decimal=mark,
+            na_values=missing if len(numeric) == len(kinds) else dict.fromkeys(numeric, missing),
+            keep_default_na=False,
+            skipinitialspace=True,
+            compression=None,
+            **_exact_floats(),
+        )
 
 
 def _is_exact(values: np.ndarray, head: Sequence[str]) -> bool:
-    """Whether pandas found numbers, and lost no digit of a seed and no zeros of a code of fixed width."""
-    if values.dtype.kind not in "fiu":
-        return False
+    """Whether pandas lost no digit of a seed and no zeros of a code of fixed width."""
     if not all(is_whole(cell) or cell in MISSING for cell in head):
         return True
     widths = {len(cell) for cell in head if cell not in MISSING}
@@ -104,21 +142,21 @@ def _is_exact(values: np.ndarray, head: Sequence[str]) -> bool:
     return not padded and not (values.dtype.kind == "f" and (abs(values) >= numbers.EXACT_BELOW).any())
 
 
-def _has_odd_rows(frame: pd.DataFrame, kinds: list[str], layout: Layout, separator: str) -> bool:
-    """Whether pandas may have taken a comment, a second header, a footer or a short row for a sample."""
-    texts = {at: frame[at] for at, kind in enumerate(kinds) if kind != "numbers" and frame[at].dtype != bool}
-    if not all(map(pd.api.types.is_string_dtype, texts.values())):
-        return True  # some words became numbers
-    if 0 in texts and (texts[0].str.startswith(COMMENT_MARKS).any() or (texts[0] == layout.names[0]).any()):
+def _has_odd_rows(frame: pd.DataFrame, kinds: list[str], table: Table, count: int | None) -> bool:
+    """Whether pandas met a cell of another kind or a short row, or did not count the lines as we do."""
+    if frame.shape[1] != len(kinds) or count not in (None, len(frame)):
         return True
-    if separator == SPACES and any((each == "").any() for each in texts.values()):
-        return True
-    if not layout.plain and separator != SPACES and frame[layout.numeric].isna().all(axis=1).any():
-        return True  # a spreadsheet's empty rows, perhaps
-    rows = [tuple(map(str, row)) for row in frame.iloc[-TAIL:, :TELLING_COLUMNS].to_numpy()]
-    last = [Line(at, row) for at, row in enumerate(rows)]
-    failed = layout.numeric and not any(map(is_number, rows[-1]))
-    return bool(failed or (layout.numeric and footers.earliest_start(last, len(rows[0])) < len(last)))
+    for (_, series), kind in zip(frame.items(), kinds, strict=True):
+        if (series.dtype.kind in "fiu") != (kind == "numbers"):
+            return True
+        if series.dtype.kind == "O" and (
+            not pd.api.types.is_string_dtype(series)
+            or (table.separator == SPACES and (series == "").any())
+            or (count and series.str.contains("\n", regex=False).any())
+        ):
+            return True
+    spreadsheet = not table.layout.plain and table.separator != SPACES  # which may have left empty rows
+    return spreadsheet and bool(frame[table.layout.numeric].isna().all(axis=1).any())
 
 
 @cache

@@ -32,25 +32,18 @@ _COMPRESS_FROM = 1000  # values; below this the index of chunks costs more than 
 def read_netcdf(reading: Reading) -> xr.Dataset:
     """Load a whole file, or one of its groups, into memory and close it."""
     path, group, notes = reading.path, reading.part, reading.notes
-    try:
-        if read_bytes(path, 4) in classic.SIGNATURES and classic.needed_length(path) > path.stat().st_size:
-            raise ValueError("it ends before its last value")
-        with netCDF4.Dataset(path) as file:
-            node: Any = _group(file, group, path, notes)
-            dataset = _load(node, notes)
-            while (node := node.parent) is not None:  # a group shares the coordinates of those around it
-                if shared := [
-                    name for name in dataset.dims if name in node.variables and name not in dataset.variables
-                ]:
-                    around = _load(node, [])
-                    fitting = [name for name in shared if around[name].shape == (dataset.sizes[name],)]
-                    dataset = dataset.assign_coords({name: (name, around[name].values) for name in fitting})
-    except InputError:
-        raise
-    except (IndexError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged or cut short: netCDF cannot read it ({error}). Copy or write it again."
-        ) from error
+    if read_bytes(path, 4) in classic.SIGNATURES and classic.needed_length(path) > path.stat().st_size:
+        raise ValueError("it ends before its last value")
+    with netCDF4.Dataset(path) as file:
+        node: Any = _group(file, group, path, notes)
+        dataset = _load(node, notes)
+        while (node := node.parent) is not None:  # a group shares the coordinates of those around it
+            if shared := [
+                name for name in dataset.dims if name in node.variables and name not in dataset.variables
+            ]:
+                around = _load(node, [])
+                fitting = [name for name in shared if around[name].shape == (dataset.sizes[name],)]
+                dataset = dataset.assign_coords({name: (name, around[name].values) for name in fitting})
     check_version(dataset.attrs.pop(VERSION_NAME, FORMAT_VERSION), path)
     labels = json.loads(dataset.attrs.pop(_LABELS_ATTRIBUTE, "{}"))
     present = {*dataset.variables, *dataset.dims}

@@ -3,11 +3,21 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import orjson
 
-from dcilib.files.cells import Stored
+
+class Stored(str):
+    """A cell of a workbook that is not text. It reads as it is shown, and keeps its own value."""
+
+    value: Any
+
+    def __new__(cls, shown: str, value: Any) -> "Stored":
+        cell = super().__new__(cls, shown)
+        cell.value = value
+        return cell
 
 
 def _in_any_case(*marks: str) -> frozenset[str]:

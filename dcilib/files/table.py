@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
+import numpy as np
 import xarray as xr
 
 from dcilib.errors import InputError
@@ -31,11 +32,12 @@ class Table:
         self.width = len(layout.names)
         self.columns = [Column() for _ in layout.names]
         self.lines: list[int] = []
+        self.reordered = False  # whether a later header has put the columns in another order
 
     def read(self, lines: Iterable[Line]) -> xr.Dataset:
         """The sample set, given all the lines of the file."""
         waiting: list[Line] = []
-        for line in self._rows(lines):
+        for line in self.rows(lines):
             waiting.append(line)
             if self.separator != WORKBOOK and (len(waiting) - TAIL) * self.width > _BATCH:
                 self._add(waiting[:-TAIL], pack=True)
@@ -45,7 +47,7 @@ class Table:
             raise InputError(f"{self.reading.path} has no rows of values. Give one row for each sample.")
         return self.to_samples(self.columns, self.lines)
 
-    def _rows(self, lines: Iterable[Line]) -> Iterator[Line]:
+    def rows(self, lines: Iterable[Line]) -> Iterator[Line]:
         """The lines under the header, other than comments and the headers of files that were joined."""
         layout, order = self.layout, None
         end, headers = layout.lines[-1].number, {line.cells for line in layout.lines}
@@ -59,6 +61,7 @@ class Table:
                 if named and (names in headers or sorted(names) == sorted(layout.names)):
                     if sorted(names) == sorted(layout.names):
                         order = None if names == layout.names else list(map(names.index, layout.names))
+                    self.reordered |= bool(order)
                     how = ", in another order, which the rows under it follow" * bool(order)
                     self._note_once(line, f"repeats the header{how}. Such lines were left out.")
                     continue
@@ -115,18 +118,30 @@ class Table:
             for column in self.columns:
                 column.extend(next(columns, ("",) * len(lines)), pack)
 
+    def earliest_footer(self, lines: Sequence[Line]) -> int:
+        """Where among the last rows a footer may start."""
+        possible = self.layout.numeric and not self.layout.stamped
+        return footers.earliest_start(lines, self.width) if possible else len(lines)
+
+    def ends_at(self, lines: Sequence[Line], at: int, above: Mapping[int, np.ndarray]) -> bool:
+        """Whether the footer starts at such a row, given the numbers above it. If so, a note says it."""
+        named = {k: values for k, values in above.items() if any(self.layout.names[k : k + 1])}
+        if found := footers.starts(lines, at, self.width, named):
+            label = next((cell for line in lines[at:] for cell in line.cells if is_text(cell)), "")
+            what = f"a footer, {label!r}" if label else "empty rows"
+            self.reading.note(lines[at].number, f"and any after it were left out as {what}.")
+        return found
+
     def _add_without_footer(self, lines: list[Line]) -> None:
         self._add(lines[:-TAIL])
-        lines, layout = lines[-TAIL:], self.layout
-        start = footers.earliest_start(lines, self.width) if layout.numeric and not layout.stamped else TAIL
-        self._add(lines[:start])
+        lines = lines[-TAIL:]
+        self._add(lines[: (start := self.earliest_footer(lines))])
         for at, (number, row, *_) in enumerate(lines[start:], start):
-            named = (k for k in layout.numeric if any(layout.names[k : k + 1]) and any(row))
-            above = {k: values for k in named for values in self.columns[k].readings.values()}
-            if footers.starts(lines, at, self.width, above):
-                label = next((cell for line in lines[at:] for cell in line.cells if is_text(cell)), "")
-                what = f"a footer, {label!r}" if label else "empty rows"
-                return self.reading.note(number, f"and any after it were left out as {what}.")
+            numeric = (k for k in self.layout.numeric if k < self.width and any(row))
+            if self.ends_at(
+                lines, at, {k: each for k in numeric for each in self.columns[k].readings.values()}
+            ):
+                return
             self._add([lines[at]])
             if len(label := footers.label_of(row)) > 2:  # SD may be South Dakota
                 self.reading.note(number, f"says {label!r}, {_KEPT}")

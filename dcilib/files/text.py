@@ -1,8 +1,7 @@
-"""Read a table of text: find its separator, and split its lines into cells."""
+"""Read a table of text, and find its separator."""
 
-import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
@@ -11,10 +10,10 @@ import xarray as xr
 
 from dcilib.errors import InputError
 from dcilib.files import decoding
-from dcilib.files.cells import COMMENT_MARKS, SPACES, Line, Reading
+from dcilib.files.cells import COMMENT_MARKS, SPACES, Line, Reading, split
 from dcilib.files.layout import HEAD, find_layout
 from dcilib.files.long_tables import with_pandas
-from dcilib.files.numbers import MISSING, is_number, is_text
+from dcilib.files.numbers import is_number, is_text
 from dcilib.files.table import Table
 
 ENDINGS = {".csv": ",", ".tsv": "\t"}
@@ -44,38 +43,6 @@ def read_text_lines(reading: Reading) -> tuple[list[Line], str]:
         head, reading = _head(texts, reading)
         separator = reading.sep or _separator(head, reading)
         return list(split(chain(head, texts), separator, reading)), separator
-
-
-def split(texts: Iterable[str], separator: str, reading: Reading) -> Iterator[Line]:
-    """The cells of each line that is not blank. A mark of comment inside quotes is none."""
-    texts, number = iter(texts), 1
-    for text in texts:
-        start = text.lstrip(" ")[:1]
-        if '"' in text:
-            cells, count = _split_quoted(text, () if text.startswith("# ") else texts, separator)
-            if cells is None:
-                raise InputError(f"{reading.path} has an open quotation mark on line {number}. Remove it.")
-        else:
-            cells, count = text.split(None if separator == SPACES else separator), 1
-        row = tuple(map(str.strip, cells))
-        bare = text != "\n" and separator != SPACES and not text.strip(f'{separator}"\n')  # a run that failed
-        if any(row) or (text and bare):
-            yield Line(number, row, start in COMMENT_MARKS and row[0] not in MISSING, start == '"')
-        number += count
-
-
-def _split_quoted(text: str, later: Iterable[str], separator: str) -> tuple[list[str] | None, int]:
-    """The cells of a row with quotes, which may run on into later lines, and how many lines it took."""
-    texts: Iterable[str] = chain([text], later)
-    if separator == SPACES:  # R puts a backslash before a quotation mark
-        texts = (each.replace("\t", " ").replace('\\"', '""').strip() + "\n" for each in texts)
-    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=True)
-    try:
-        return next(reader), reader.line_num
-    except csv.Error:
-        if reader.line_num > 1 or len(text) > csv.field_size_limit():
-            return None, 0
-        return next(csv.reader([text], delimiter=separator, skipinitialspace=True)), 1
 
 
 def _head(texts: Iterator[str], reading: Reading) -> tuple[list[str], Reading]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,9 @@ from dcilib.files.constraints.gaps import complete_rows
 from dcilib.files.constraints.matching import Columns, Names, Runs, folded, is_numeric, match, variables_of
 from dcilib.files.constraints.sources import Sources, for_file
 from dcilib.files.marks import UNREADABLE
+from dcilib.problem.alignment import by_label
 from dcilib.problem.containers import over_samples, sample_dimensions
-from dcilib.problem.labels import listed, positions
+from dcilib.problem.labels import listed
 from dcilib.problem.parts import other_dimensions, parts
 from dcilib.problem.samples import named_like_weights
 from dcilib.problem.targets import Observations
@@ -104,26 +104,21 @@ class Experiment:
 
     def _parts(self, name: str) -> Columns:
         """The observations of each part, under the flat name that the samples have for it."""
-        ours, theirs = self.runs.samples[name], self.observed[name]
-        flat = {tuple(place.values()): label for label, place in parts(self.runs.samples, name)}
-        dimensions = other_dimensions(ours)
-        lacking = [each for each in dimensions if each not in theirs.dims]
-        spare = [each for each in other_dimensions(theirs) if each not in dimensions]
-        if "sample" in theirs.dims and len(lacking) == len(spare) == 1 and lacking[0] not in theirs.coords:
-            theirs = theirs.rename({spare[0]: lacking[0]})
-        theirs = theirs.expand_dims([each for each in dimensions if each not in theirs.dims])
-        theirs = theirs.transpose(*dimensions, ...)
-        places = [_aligned(ours, theirs, each) for each in dimensions]
-        if sum(size > 1 for size in theirs.shape[len(dimensions) :]) != 1 or not all(places):
+        samples, theirs = self.runs.samples, self.observed[name]
+        try:
+            found = by_label(samples, (name,), theirs)
+        except InputError:  # its remedies are for Python
+            found = None
+        labelled = other_dimensions(samples[name])
+        if not found:
+            example, _ = next(parts(samples, name))
             raise InputError(
                 f"The parts of {name!r} in {self.file} do not match the samples'. Label both alike along "
-                f"{listed(dimensions)}, or name a column after its part, as in {next(iter(flat.values()))!r}."
+                f"{listed(labelled)}, or name a column after its part, as in {example!r}."
             )
-        observed = np.ndindex(theirs.shape[: len(dimensions)])
-        return {
-            flat[there]: theirs.variable[at].squeeze()
-            for there, at in zip(product(*places), observed, strict=True)
-        }
+        own = [each for each in theirs.squeeze().dims if each not in labelled]
+        rows = own[0] if len(own) == 1 else "sample"
+        return {flat: xr.Variable(rows, cut[flat].values, theirs.attrs) for ((flat,), _), cut in found}
 
     def _target(self, group: Columns, beside: Columns) -> Any:
         kept = complete_rows(group, beside, self.file, self.notes)
@@ -208,13 +203,3 @@ class Experiment:
             default = f"{name!r} in {self.file} does not hold numbers. Correct it."
             raise InputError(self.columns[name].attrs.get(UNREADABLE, default))
         return self.columns[name]
-
-
-def _aligned(ours: xr.DataArray, theirs: xr.DataArray, dimension: Hashable) -> list[int]:
-    """The samples' position for each observed one: by a coordinate that both have, or else in order."""
-    for key in (dimension, *theirs.coords):
-        shared = all(key in each.coords and each[key].dims == (dimension,) for each in (ours, theirs))
-        if shared and ours[key].to_index().is_unique:
-            found = positions(ours[key].to_index(), theirs[key].to_index()).tolist()
-            return found if -1 not in found and len(set(found)) == len(found) else []
-    return list(range(ours.sizes[dimension])) if ours.sizes[dimension] == theirs.sizes[dimension] else []

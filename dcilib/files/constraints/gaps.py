@@ -25,6 +25,19 @@ def _counted(gaps: Mapping[str, np.ndarray]) -> str:
     return ", ".join(counts[:_MOST_COUNTED]) + more
 
 
+def _complete(
+    gaps: Mapping[str, np.ndarray], what: str, remedy: str, file: str, notes: list[str]
+) -> np.ndarray:
+    kept = ~np.any(list(gaps.values()), axis=0)
+    if not kept.any():
+        raise InputError(f"No {what} of {file} is complete (missing: {_counted(gaps)}). {remedy}")
+    if not kept.all():
+        notes.append(
+            f"Missing values in {file}: {_counted(gaps)}. Kept {kept.sum():,} of {len(kept):,} {what}s."
+        )
+    return kept
+
+
 def complete_rows(columns: Columns, beside: Columns, file: str, notes: list[str]) -> np.ndarray:
     """Which rows of one constraint lack nothing, also in the columns `beside` it, such as weights."""
     gaps = {name: _missing(each.values) for name, each in columns.items()}
@@ -46,20 +59,12 @@ def complete_rows(columns: Columns, beside: Columns, file: str, notes: list[str]
                 f"{file} has {len(column):,} {what} for {len(gap):,} values of {name!r}. Give one each."
             )
         gaps[f"the {what}"] = _missing(column.values)
-    kept = ~np.any(list(gaps.values()), axis=0)
-    if not kept.any():
-        raise InputError(f"No row of {file} is complete (missing: {_counted(gaps)}). Add --separate.")
-    if not kept.all():
-        notes.append(
-            f"Missing values in {file}: {_counted(gaps)}. Kept {kept.sum():,} of {len(kept):,} rows."
-        )
-    return kept
+    return _complete(gaps, "row", "Add --separate.", file, notes)
 
 
 def complete_samples(samples: xr.Dataset, used: Columns, file: str, notes: list[str]) -> xr.Dataset:
     """Runs that lack a constrained value or a weight are dropped; other gaps ride along."""
     gaps = {name: _missing(each.values) for name, each in used.items()}
-    kept = ~np.any(list(gaps.values()), axis=0)
     others = {
         str(name): pd.isna(each.values)
         for name, each in without_record(samples).variables.items()
@@ -67,13 +72,9 @@ def complete_samples(samples: xr.Dataset, used: Columns, file: str, notes: list[
     }
     if counted := _counted(others):
         notes.append(f"Missing values in {file} that no constraint needs, left as they are: {counted}.")
+    kept = _complete(gaps, "sample", "Check the model's runs.", file, notes)
     if kept.all():
         return samples
-    if not kept.any():
-        raise InputError(
-            f"No sample of {file} is complete (missing: {_counted(gaps)}). Check the model's runs."
-        )
-    notes.append(f"Missing values in {file}: {_counted(gaps)}. Kept {kept.sum():,} of {len(kept):,} samples.")
     if "sample" not in samples.variables:  # keeps the row numbers
         samples = samples.assign_coords(sample=np.arange(len(kept)))
     return samples.isel(sample=kept)

@@ -7,13 +7,14 @@ import numpy as np
 
 from dcilib.errors import InputError
 from dcilib.files import numbers
-from dcilib.files.cells import Line, Stored
+from dcilib.files.cells import Line
 from dcilib.files.constraints import spellings
 from dcilib.files.constraints.matching import Runs, folded
 from dcilib.files.constraints.sources import Sources
 from dcilib.files.constraints.spellings import EXAMPLES, HEADINGS, Statistic
 from dcilib.files.constraints.subgroups import in_words, subgroup
 from dcilib.files.marks import VERSION_NAME
+from dcilib.files.numbers import Stored
 from dcilib.problem.labels import listed
 from dcilib.problem.targets import Between
 from dcilib.problem.units import units_differ
