@@ -20,7 +20,6 @@ from dcilib.problem.options import whole_number
 from dcilib.problem.pairs import Observed, as_pairs
 from dcilib.problem.samples import MAX_SAMPLES
 
-OWN_NAMES = ("r_value", "round")
 ENTROPY = "the seed's first draw"
 
 
@@ -46,12 +45,10 @@ class Design:
         attrs: Any,
     ) -> None:
         self.initial, self.targets, self.attrs = Initial(initial), observed, checked_attrs(attrs)
-        self.naming = Naming(self.initial.names)
+        self.naming = Naming(self.initial.names, ["r_value", "round"])
         if not isinstance(observed, Unmatched):
             as_pairs(observed)
-        for name in set(OWN_NAMES) & set(self.naming.variables):
-            raise InputError(f"The result needs the name {name!r} for itself. Rename that parameter.")
-        self.earlier = None if earlier is None else Earlier(earlier, self.initial)
+        self.earlier = None if earlier is None else Earlier(earlier, self.initial, self.naming)
 
         self.budget = budget = whole_number("budget", budget, LEAST_RUNS)
         if budget > MAX_SAMPLES:

@@ -22,8 +22,8 @@ _ROUNDED = 0.02  # of a parameter's spread: how far outside its support a table'
 class Earlier:
     """Their `runs`, the standard normal `points` that give their parameters, and the `facts` to store."""
 
-    def __init__(self, earlier: Any, initial: Initial) -> None:
-        samples, naming = without_record(as_dataset(earlier)), Naming(initial.names)
+    def __init__(self, earlier: Any, initial: Initial, naming: Naming) -> None:
+        samples = without_record(as_dataset(earlier))
         if np.ptp(weights_of(samples)):
             raise InputError(
                 "earlier has weights, so it is no plain sample of initial. If `invert` added them, drop "

@@ -52,9 +52,7 @@ class _Candidates:
     def __init__(self, base: Mixture, count: int, surrogate: Surrogate, random: np.random.Generator) -> None:
         self.points = base.draw(count, random)
         self.predicted = surrogate.predict(self.points)
-        self.log_initial = -base.log_ratio(
-            self.points
-        )  # weights that make them follow the initial distribution
+        self.log_initial = -base.log_ratio(self.points)  # weights that make them follow the initial one
 
     def weights(self, log_factor: Array | float = 0.0) -> Array:
         logs = self.log_initial + log_factor

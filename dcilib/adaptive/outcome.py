@@ -9,59 +9,44 @@ import xarray as xr
 from dcilib.adaptive.finished import SETTINGS, write_finished
 from dcilib.adaptive.pool import Pool
 from dcilib.core import Array
-from dcilib.core.weights import effective_size
 from dcilib.ensemble.stored import FAILED, SAMPLE_PROBLEMS
 from dcilib.errors import InputError, TrustWarning
-from dcilib.results.record import as_initial, sample_problems
+from dcilib.results.record import sample_problems
 
 _NEGLIGIBLE = 1e-4  # of the update's weight
 _HEAVY_RUN = 0.02  # a place is neglected if a single run there would hold this share of the weight
 _MOST_NEGLECTED = 0.05  # of the update. A regression may invent less than this, as it does across a pole
 
 
-def conclude(pool: Pool, progress: bool | None) -> xr.Dataset:
-    """Invert on all the runs. A finished file is returned as it is if the targets give its weights again."""
-    if finished := pool.finished:
-        result = _solve(pool, as_initial(finished.result), progress)
-        if finished.moved(result) < 1e-9 and result.attrs["qoi"] == finished.result.attrs["qoi"]:
-            return finished.result
-        if not pool.plans:
-            return _with_problems(result, sample_problems(finished.result))
-    failures = pool.failures(pool.counted())
-    if len(failures) == pool.size:
-        raise InputError(f"All {pool.size:,} runs failed, the first because {failures[0]}. Run them again.")
-    samples, weights = pool.weighted()
-    result = _solve(pool, samples, progress)
-    problems = pool.earlier["problems"] + _failed_runs(failures, weights, result["r_value"].values)
-    if not (problems or json.loads(result.attrs["problems"])) and len(pool.plans) > 1:
-        problems = _neglected_part(pool)
-    settings = {SETTINGS: json.dumps(pool.settings, default=str)}
-    return _with_problems(result, problems).assign_attrs(pool.design.attrs | settings, failed=len(failures))
-
-
-def hand_over(pool: Pool, result: xr.Dataset, keep: bool) -> xr.Dataset:
+def conclude(pool: Pool, keep: bool = True) -> xr.Dataset:
     """Put the result in the checkpoint's place, and warn the caller's caller of its problems."""
-    if keep and not (pool.finished and result is pool.finished.result):
-        write_finished(result, pool.plans, pool.runs, pool.checkpoint.path)
+    result = _result(pool)
+    if keep and result is not pool.checkpoint.finished:
+        write_finished(result, pool.checkpoint, pool.runs, len(pool.plans))
     pool.checkpoint.discard()
     if problems := json.loads(result.attrs["problems"]):
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=3)
     return result
 
 
-def _solve(pool: Pool, samples: xr.Dataset, progress: bool | None) -> xr.Dataset:
-    """Trading fit moves the weights back towards the initial ones, so it can give no more than they have."""
-    result, least = pool.invert(samples, progress=progress), pool.design.least
-    effective = effective_size(result["r_value"].values)
-    if effective >= least:
-        return result
-    if effective_size(samples["r_value"].values) >= least:
-        return pool.invert(samples, min_effective_size=least, progress=progress)
-    problem = (
-        f"Too few samples: min_effective_size is {least:,g}, but the runs are worth {effective:,.0f}, and "
-        "giving up fit would not reach it. Raise the budget."
-    )
-    return result.assign_attrs(problems=json.dumps([*json.loads(result.attrs["problems"]), problem]))
+def _result(pool: Pool) -> xr.Dataset:
+    """Invert on all the runs. A finished file is returned as it is if the targets give its weights again."""
+    if (finished := pool.checkpoint.finished) is not None:
+        result, moved = pool.solved_again
+        if moved < 1e-9 and result.attrs["qoi"] == finished.attrs["qoi"]:
+            return finished
+        if not pool.plans:
+            return _with_problems(result, sample_problems(finished))
+    failures = pool.failures(pool.counted())
+    if len(failures) == pool.size:
+        raise InputError(f"All {pool.size:,} runs failed, the first because {failures[0]}. Run them again.")
+    samples, weights = pool.weighted()
+    result = pool.solve(samples)
+    problems = pool.earlier["problems"] + _failed_runs(failures, weights, result["r_value"].values)
+    if not (problems or json.loads(result.attrs["problems"])) and len(pool.plans) > 1:
+        problems = _neglected_part(pool)
+    settings = {SETTINGS: json.dumps(pool.settings, default=str)}
+    return _with_problems(result, problems).assign_attrs(pool.design.attrs | settings, failed=len(failures))
 
 
 def _with_problems(result: xr.Dataset, problems: list[str]) -> xr.Dataset:

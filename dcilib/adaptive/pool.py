@@ -10,58 +10,41 @@ import xarray as xr
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
-from dcilib.adaptive.design import ENTROPY, OWN_NAMES, Design, Unmatched
-from dcilib.adaptive.finished import Finished
+from dcilib.adaptive.design import ENTROPY, Design, Unmatched
+from dcilib.adaptive.finished import SETTINGS
 from dcilib.adaptive.forecast import Forecast, forecast
 from dcilib.adaptive.goal import Goal
 from dcilib.adaptive.plan import LEAST_RUNS, Plan, first_plan, next_plan
 from dcilib.adaptive.surrogate import Surrogate
 from dcilib.core import Array
-from dcilib.ensemble.checkpoint import Checkpoint, changes
+from dcilib.core.weights import effective_size
+from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.stored import SAMPLE_PROBLEMS
 from dcilib.errors import InputError
 from dcilib.inversion import invert
-from dcilib.results.record import ready_for_record
+from dcilib.results.record import as_initial, ready_for_record
 
 _FEWEST_TO_FIT = 10  # runs that worked. With fewer, the next round too is drawn from the initial distribution
 _LAST_SEARCH = 5  # the round before which the widest scouts have had their turn
 
 
 class Pool:
-    """Opened from a checkpoint, or else from the finished file at its path unless that is to be ignored.
+    """What `Study` and `adapt` both work on: `wanted` asks, `add` tells. Its state is the checkpoint's."""
 
-    `finished` is that file for as long as nothing has been added. `obstacle` says why a file does not serve.
-    """
-
-    def __init__(self, design: Design, checkpoint: Checkpoint, anew: bool = False) -> None:
-        self.design, self.checkpoint, self.obstacle = design, checkpoint, ""
-        self.finished = None if anew or checkpoint.exists else self._finished()
-        stored = checkpoint.settings if checkpoint.exists else self.finished.settings if self.finished else {}
+    def __init__(self, design: Design, checkpoint: Checkpoint, progress: bool | None = None) -> None:
+        self.design, self.checkpoint, self.progress = design, checkpoint, progress
+        stored = checkpoint.settings if checkpoint.has_work else {}
+        if checkpoint.finished is not None:
+            stored = json.loads(checkpoint.finished.attrs[SETTINGS])
         self.settings, free = design.settings(stored)
         checkpoint.claim(self.settings, free)
         self.earlier = self.settings.get("earlier", {"runs": 0, "problems": []})
-
         self.plans: list[Plan] = []
         self.parameters = np.empty((0, design.initial.dimension))  # of every run that has been planned
         self._chunks = [Chunk(np.arange(0), self.parameters), *checkpoint.chunks()]
-        if self.finished:
-            self._chunks = [self.finished.runs(design.naming)]
-        self.layout = self.runs.layout if self.finished else checkpoint.layout
-        for plan in self.finished.plans if self.finished else ():
-            self._take(plan)
-        while arrays := checkpoint.load_arrays(f"round-{len(self.plans) + 1}"):
+        while arrays := checkpoint.arrays.get(f"round-{len(self.plans) + 1}"):
             self._take(Plan.from_arrays(arrays))
-
-    def _finished(self) -> Finished | None:
-        finished, path = Finished.at(self.checkpoint.path), self.checkpoint.path
-        if finished is None:
-            self.obstacle = "it is no study's result" if path.exists() and path.stat().st_size else ""
-            return None
-        self.obstacle = changes(finished.settings, *self.design.settings(finished.settings))
-        if not (self.obstacle or finished.plans) and self.design.budget > finished.settings["budget"]:
-            self.obstacle = "it lacks the plans of its rounds, without which the budget cannot be raised"
-        return None if self.obstacle else finished
 
     @property
     def runs(self) -> Chunk:
@@ -72,7 +55,7 @@ class Pool:
     @property
     def left(self) -> int:
         """What the budget has beyond the runs that are planned. Calls that raised may put it below zero."""
-        if self.finished and not self.plans:
+        if self.checkpoint.finished is not None and not self.plans:
             return 0
         return self.earlier["runs"] + self.design.budget - self.runs.waste - len(self.parameters)
 
@@ -95,30 +78,20 @@ class Pool:
         while not len(self.waiting()) and self.left > 0:
             # The plan is kept: made again on a machine that rounds differently, it would have other points.
             name = f"round-{len(self.plans) + 1}"
-            arrays = self.checkpoint.load_arrays(name) or self._plan().to_arrays()
-            self.begin()
+            arrays = self.checkpoint.arrays.get(name) or self._plan().to_arrays()
             self._take(Plan.from_arrays({key: np.asarray(values) for key, values in arrays.items()}))
             self.checkpoint.save_arrays(name, arrays)
         return self.waiting()
 
     def add(self, chunk: Chunk) -> None:
         """Store runs. The first that have outputs are checked against the targets before that."""
-        if chunk.layout is not None and self.layout is None:
-            self.layout = chunk.layout
-            self.design.naming.check_free(chunk.layout, OWN_NAMES)
+        if chunk.layout is not None and self.checkpoint.layout is None:
+            self.design.naming.check_free(chunk.layout)
             # Files of targets are read by the categories that the runs have, and a few runs have not all.
             if len(chunk) >= LEAST_RUNS or not isinstance(self.design.targets, Unmatched):
                 self.goal = self._checked_goal(chunk)
-        self.begin()
         self.checkpoint.save(chunk)
         self._chunks.append(chunk)
-        self.layout = self.checkpoint.layout
-
-    def begin(self) -> None:
-        """Make ready to save, by moving what came from a finished file back into a checkpoint."""
-        plans = {f"round-{k}": plan.to_arrays() for k, plan in enumerate(self.plans, 1) if self.finished}
-        self.checkpoint.begin(self._chunks, plans)
-        self.finished = None
 
     def _take(self, plan: Plan) -> None:
         first, parameters = len(self.parameters), self.design.initial.from_normal(plan.points)
@@ -152,7 +125,7 @@ class Pool:
         predicted = self.forecast(random)
         if not predicted.located and number >= _LAST_SEARCH:
             # Most likely the units are wrong. `invert` names the cause, before the rest of the budget goes.
-            self.invert(self.weighted()[0], progress=False)
+            self._invert(self.weighted()[0], progress=False)
         with _one_blas_thread():
             return next_plan(predicted, number, size, design.budget, random)
 
@@ -203,7 +176,28 @@ class Pool:
             for row, column in zip(runs.rows[places].tolist(), columns.tolist(), strict=True)
         }
 
-    def invert(self, samples: xr.Dataset, **options: Any) -> xr.Dataset:
+    def solve(self, samples: xr.Dataset) -> xr.Dataset:
+        """Trading fit moves the weights back towards the initial ones, so it gives no more than they have."""
+        result, least = self._invert(samples, progress=self.progress), self.design.least
+        effective = effective_size(result["r_value"].values)
+        if effective >= least:
+            return result
+        if effective_size(samples["r_value"].values) >= least:
+            return self._invert(samples, min_effective_size=least, progress=self.progress)
+        problem = (
+            f"Too few samples: min_effective_size is {least:,g}, but the runs are worth {effective:,.0f}, "
+            "and giving up fit would not reach it. Raise the budget."
+        )
+        return result.assign_attrs(problems=json.dumps([*json.loads(result.attrs["problems"]), problem]))
+
+    @cached_property
+    def solved_again(self) -> tuple[xr.Dataset, float]:
+        """The finished file under today's targets, and the share of the weight that they have moved."""
+        finished: Any = self.checkpoint.finished
+        result = self.solve(as_initial(finished))
+        return result, np.abs(result["r_value"].values - finished["r_value"].values).mean() / 2
+
+    def _invert(self, samples: xr.Dataset, **options: Any) -> xr.Dataset:
         """Without the warning of its problems, which comes later, with those that only we can see."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -229,7 +223,7 @@ class Pool:
         return np.vstack([plan.points for plan in self.plans])[: self.size]
 
     def _samples(self, runs: Chunk) -> xr.Dataset:
-        if (layout := self.layout) is None:
+        if (layout := runs.layout if self.checkpoint.layout is None else self.checkpoint.layout) is None:
             raise InputError(
                 f"{self.checkpoint.folder / 'layout.nc'} is lost. Tell any one answer again, to make it anew."
             )

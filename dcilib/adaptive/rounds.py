@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcilib.adaptive.design import OWN_NAMES, Design
-from dcilib.adaptive.outcome import conclude, hand_over
+from dcilib.adaptive.design import Design
+from dcilib.adaptive.finished import reopen
+from dcilib.adaptive.outcome import conclude
 from dcilib.adaptive.plan import LEAST_RUNS
 from dcilib.adaptive.pool import Pool
 from dcilib.ensemble import probe
@@ -20,12 +20,9 @@ from dcilib.ensemble.runner import Runner
 from dcilib.errors import InputError
 from dcilib.inversion.progress import progress_bar
 from dcilib.problem.pairs import Observed
-from dcilib.results.record import without_record
 
 _HANDFUL = 4  # runs, at most, in the first call, whose outputs show whether `observed` suits the model
-_SAME_AIM = (
-    0.1  # the share of the weight that new observations may move, if a finished file's runs are to serve
-)
+_SAME_AIM = 0.1  # the share of the weight that new targets may move, if a finished file's runs are to serve
 
 
 def adapt(
@@ -119,38 +116,31 @@ def adapt(
     names = design.initial.names
     runner = Runner(model, names, design.budget, vectorized, threads, processes, scheduler, chunk, retry)
     with workplace(path) as place, runner, Checkpoint(place, {}) as checkpoint:
-        pool, result = Pool(design, checkpoint), None
-        replaces = bool(pool.obstacle) or not _has_same_model(pool, runner)
-        if not replaces:
-            _run_rounds(pool, runner, progress)
-        if not replaces and (finished := pool.finished):
-            with suppress(InputError):
-                result = conclude(pool, progress)
-            replaces = result is None or finished.moved(result) > _SAME_AIM
-        if replaces:
-            cause = pool.obstacle or "the model or the targets have changed"
+        obstacle = reopen(checkpoint, design)
+        pool = Pool(design, checkpoint, progress)
+        if obstacle or not _go_on(pool, runner):
+            cause = obstacle or "the model or the targets have changed"
             notify(f"This call cannot go on from {place}: {cause}. It will replace that file when it ends.")
-            pool, result = Pool(design, checkpoint, anew=True), None
-            _run_rounds(pool, runner, progress)
-        elif result is not None:
+            checkpoint.forget()
+            _run_rounds(pool := Pool(design, checkpoint, progress), runner)
+        elif checkpoint.finished is not None:
             notify(f"{place} already holds these runs. Delete it to run them anew.")
-        return hand_over(pool, conclude(pool, progress) if result is None else result, keep=path is not None)
+        return conclude(pool, keep=path is not None)
 
 
-def _has_same_model(pool: Pool, runner: Runner) -> bool:
-    """Whether a finished file's runs are this model's. A checkpoint whose runs are not is refused."""
+def _go_on(pool: Pool, runner: Runner) -> bool:
+    """Spend the budget. False if the runs are those of a finished file, for another model or aim."""
     own = pool.runs.only(pool.runs.rows[pool.earlier["runs"] :])  # a table may have rounded the earlier ones
-    if pool.finished is None:
-        probe.check_same_model(runner, pool.checkpoint, [own])
-        pool.layout = pool.checkpoint.layout
-        return True
-    result = pool.finished.result
-    good = np.intersect1d(own.rows, np.flatnonzero(result["initial_weight"]))
-    naming, path = pool.design.naming, pool.checkpoint.path
-    return not len(good) or probe.made_by(runner, without_record(result), naming, OWN_NAMES, good, path)
+    if not probe.may_go_on(runner, pool.checkpoint, probe.witnesses(own)):
+        return False
+    _run_rounds(pool, runner)
+    try:
+        return pool.checkpoint.finished is None or pool.solved_again[1] <= _SAME_AIM
+    except InputError:  # the targets are out of these runs' reach
+        return False
 
 
-def _run_rounds(pool: Pool, runner: Runner, progress: bool | None) -> None:
+def _run_rounds(pool: Pool, runner: Runner) -> None:
     def parameters(rows: np.ndarray) -> np.ndarray:
         return pool.parameters[rows]
 
@@ -161,7 +151,7 @@ def _run_rounds(pool: Pool, runner: Runner, progress: bool | None) -> None:
         pool.add(runs)
     runner.waste = pool.runs.waste
     spent = max(len(pool.runs) - earlier, 0) + pool.runs.waste
-    with progress_bar(progress, total=runner.size, initial=spent, desc="Adapting", unit=" runs") as bar:
+    with progress_bar(pool.progress, total=runner.size, initial=spent, desc="Adapting", unit=" runs") as bar:
         _check_latest_round(pool, runner)
         while len(rows := pool.wanted()):
             first = _HANDFUL if runner.layout is None else 0
@@ -179,7 +169,7 @@ def _check_latest_round(pool: Pool, runner: Runner) -> None:
         and not len(pool.waiting())
         and len(failures := pool.failures(runs)) == len(runs)
     ):
-        advice = ONE_AT_A_TIME if pool.layout is None and runner.vectorized else ""
+        advice = ONE_AT_A_TIME if pool.checkpoint.layout is None and runner.vectorized else ""
         reason = failures[runs.rows[0]]
         raise InputError(
             f"The model failed on every run of round {len(pool.plans)}: {reason}. {advice}".strip()

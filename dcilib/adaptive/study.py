@@ -9,9 +9,10 @@ import xarray as xr
 
 from dcilib.adaptive.answers import news, told
 from dcilib.adaptive.design import Design, Unmatched
-from dcilib.adaptive.outcome import conclude, hand_over
+from dcilib.adaptive.finished import reopen
+from dcilib.adaptive.outcome import conclude
 from dcilib.adaptive.pool import Pool
-from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.checkpoint import ASKED, Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.place import checked_path, locked
 from dcilib.errors import InputError
@@ -74,8 +75,7 @@ class Study:
         with self._open() as pool:
             if not len(rows := pool.wanted()):
                 return None
-            pool.begin()
-            pool.checkpoint.save_arrays("asked", {})
+            pool.checkpoint.save_arrays(ASKED, {})
             variables = self._design.naming.to_variables(pool.parameters[rows])
             return xr.Dataset(variables, {"sample": rows}, {"round": len(pool.plans)})
 
@@ -91,7 +91,7 @@ class Study:
             take the place of a failure, even in a later round, but never that of another answer.
         """
         with self._open() as pool:
-            fresh, layout = pool.runs.only([]), pool.layout
+            fresh, layout = pool.runs.only([]), pool.checkpoint.layout
             for each in outputs:
                 try:
                     runs = told(each, pool.parameters, self._design.naming, layout)
@@ -100,7 +100,7 @@ class Study:
                     raise InputError(f"In {file}: {error}" if file else str(error)) from None
                 fresh = Chunk.joined([fresh, news(fresh, runs)])
                 layout = runs.layout if layout is None else layout
-            if len(new := news(pool.runs, fresh)) or (pool.layout is None and fresh.outputs):
+            if len(new := news(pool.runs, fresh)) or (pool.checkpoint.layout is None and fresh.outputs):
                 pool.add(new if len(new) else fresh)
 
     def close_round(self) -> None:
@@ -124,15 +124,14 @@ class Study:
                     f"budget has {max(pool.left, 0):,} more. Ask and tell until nothing is left. To stop "
                     f"sooner, close the round and lower the budget."
                 )
-            return hand_over(pool, conclude(pool, None), keep=True)
+            return conclude(pool)
 
     @contextmanager
     def _open(self) -> Iterator[Pool]:
         with locked(self._path, briefly=True), Checkpoint(self._path, self._memory) as checkpoint:
-            pool = Pool(self._design, checkpoint)
-            if pool.obstacle:
+            if obstacle := reopen(checkpoint, self._design):
                 raise InputError(
-                    f"The study cannot go on from {self._path}: {pool.obstacle}. Choose another output, or "
-                    "move that file away."
+                    f"The study cannot go on from {self._path}: {obstacle}. Choose another output, or move "
+                    "that file away."
                 )
-            yield pool
+            yield Pool(self._design, checkpoint)

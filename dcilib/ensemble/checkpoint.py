@@ -1,16 +1,16 @@
-"""The folder of finished runs from which `simulate`, `adapt` and a `Study` go on."""
+"""The store of finished runs from which `simulate`, `adapt` and a `Study` go on."""
 
 import json
 import shutil
 import uuid
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from dcilib.core import Array
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import check_same_shapes, shapes_of
 from dcilib.ensemble.place import folder_of, notify
@@ -23,9 +23,11 @@ from dcilib.files.atomic import replacing
 FORMAT_VERSION = 3
 _VERSION_KEY = "dcilib_checkpoint_format"
 _NOT_COMPARED = (_VERSION_KEY, "dcilib_chunk", "source")  # the last two are from earlier formats
+ASKED = "asked"  # the name of empty arrays, saved once the user has been given runs to make
 
 Settings = dict[str, Any]
 Arrays = dict[str, Any]
+Part = Callable[[], Chunk]  # reads some runs
 
 
 def changes(old: Settings, new: Settings, free: Collection[str] = ()) -> str:
@@ -44,40 +46,40 @@ class Checkpoint:
     Each is written in one step, so a kill leaves only whole ones. One that is damaged later is named, and
     made again. Chunks are only ever added: where two hold the same row, the later counts.
 
+    A `finished` file can stand in for the folder. Its runs move into one when something is first added.
     Whoever has all the runs in memory anyway passes `memory`, and no chunk's file is then read twice.
     """
 
     def __init__(self, path: Path, memory: dict[Any, tuple[int, Chunk]] | None = None) -> None:
         self.path, self.folder, self._memory = path, folder_of(path), memory
-        self._files: dict[Path, tuple[int, Array]] = {}  # the order of each, and its rows
-        self._outputs: list[str] = []
-        self._last_order, self._begun = 0, False
-
+        self.finished: xr.Dataset | None = None
         self.settings: Settings = self._stored_settings()
         self.layout: xr.Dataset | None = self._read(self.folder / "layout.nc", read)
-        for file in self.folder.glob("[0-9]*.npz"):
-            if found := self._read(file, self._chunk_in):
-                self._note(file, *found)
-        if self.layout is not None and self._outputs:  # that of format 1 has more
-            self.layout = self.layout.drop_vars(set(self.layout) - set(self._outputs))
+        self.arrays: dict[str, Arrays] = {}  # what a study keeps beside its runs
+        found, outputs = [], set[str]()
+        for file in self.folder.glob("[!.]*.npz"):
+            if not file.stem[0].isdigit():
+                if (arrays := self._read(file, _arrays_in)) is not None:
+                    self.arrays[file.stem] = arrays
+            elif decoded := self._read(file, self._decode):
+                found.append((decoded[0], file.name))
+                outputs.update(decoded[1].outputs)
+        self._parts: list[Part] = [partial(self._chunk, name) for _, name in sorted(found)]
+        self._order, self._begun = max((order for order, _ in found), default=0), False
+        self.has_work = bool(outputs) or ASKED in self.arrays  # to lose: an answer, or runs that are out
+        if not self.has_work:
+            self.forget()
+        elif self.layout is not None:  # that of format 1 has more
+            self.layout = self.layout.drop_vars(set(self.layout) - outputs)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         """A call that ends before its first answer must not stand in the way of a corrected one."""
-        if self._begun and not self.exists:
+        if self._begun and not self.has_work:
             self.discard()
-
-    @property
-    def exists(self) -> bool:
-        """Whether there is work to lose: an answer, or runs that the user was asked to make."""
-        return bool(self._outputs) or (self.folder / "asked.npz").exists()
-
-    @property
-    def longest(self) -> int:
-        """The most rows in a chunk. To load fewer at a time would read its file again and again."""
-        return max(len(rows) for _, rows in self._files.values())
+        self.forget()
 
     def _stored_settings(self) -> Settings:
         names = {file.name for file in self.folder.glob("[!.]*")}
@@ -102,11 +104,19 @@ class Checkpoint:
 
     def claim(self, settings: Settings, free: Collection[str] = ()) -> None:
         """Take the folder for a call with these settings, of which only the `free` ones may have changed."""
-        if self.exists and self.settings and (changed := changes(self.settings, settings, free)):
+        if self.has_work and self.settings and (changed := changes(self.settings, settings, free)):
             raise self.refusal(changed)
-        if not self.exists:
-            self._files, self.layout = {}, None
         self.settings = {_VERSION_KEY: FORMAT_VERSION, **settings}
+
+    def adopt(self, finished: xr.Dataset, parts: list[Part], arrays: dict[str, Arrays]) -> None:
+        """Let the finished file stand in for the folder."""
+        self.finished, self._parts, self.arrays, self.layout = finished, parts, arrays, parts[0]().layout
+
+    def forget(self) -> None:
+        """Start with nothing. The files stay until something is saved."""
+        if self.finished is not None:
+            self.finished.close()
+        self.finished, self._parts, self.arrays, self.layout = None, [], {}, None
 
     def refusal(self, cause: str) -> InputError:
         """The error for a run that must not be resumed."""
@@ -115,74 +125,64 @@ class Checkpoint:
             "Go back to its settings, choose another output, or delete that folder to start anew."
         )
 
-    def begin(self, chunks: Iterable[Chunk] = (), arrays: Mapping[str, Arrays] | None = None) -> None:
-        """Make ready to save. A new folder starts with the given contents, and appears in one step."""
-        if self._begun:
-            return
-        if self.exists:
-            self._save_settings()
-        else:
-            self.discard()
-            self.folder = self._aside()
-            self.folder.mkdir()
-            try:
-                self._save_settings()
-                for name, contents in (arrays or {}).items():
-                    self.save_arrays(name, contents)
-                for chunk in filter(len, chunks):
-                    self.save(chunk)
-                self.folder.rename(folder_of(self.path))
-            finally:
-                shutil.rmtree(self.folder, ignore_errors=True)
-                self.folder = folder_of(self.path)
-            self._files = {self.folder / file.name: facts for file, facts in self._files.items()}
-        self._begun = True
-
-    def missing(self, size: int) -> Array:
-        """The rows below `size` that have not been run."""
-        lacking = np.ones(size, bool)
-        for _, rows in self._files.values():
-            lacking[rows[rows < size]] = False
-        return np.flatnonzero(lacking)
-
-    def chunks(self, low: float = 0, high: float = np.inf) -> Iterable[Chunk]:
-        """Those that reach into a range of rows, the earliest first."""
-        near = [file for file, (_, rows) in self._files.items() if rows[0] < high and rows[-1] >= low]
-        return (self._chunk_in(file)[1] for file in sorted(near, key=lambda file: self._files[file][0]))
-
-    def load(self, rows: Array) -> Chunk:
-        return Chunk.joined([chunk.only(rows) for chunk in self.chunks(rows[0], rows[-1] + 1)])
+    def chunks(self) -> Iterator[Chunk]:
+        """One at a time, the earliest first."""
+        return (load() for load in self._parts)
 
     def save(self, chunk: Chunk) -> None:
+        self._begin()
         if chunk.layout is not None and self.layout is None:
             self.save_layout(chunk.layout)
         if chunk.outputs and self.layout is not None:
             known = {name: self.layout.variables[name] for name in self.layout}  # indexing it would be slow
             check_same_shapes(shapes_of(known), shapes_of(chunk.outputs))
-        order, name = self._last_order + 1, str(chunk.rows[0])
-        if (self.folder / f"{name}.npz").exists():
-            name += f".{order}"
+        order, name = self._order + 1, f"{chunk.rows[0]}.npz"
+        if (self.folder / name).exists():
+            name = f"{chunk.rows[0]}.{order}.npz"
         index = {"outputs": list(chunk.outputs), "errors": chunk.errors, "waste": chunk.waste, "order": order}
         arrays = {f"arr_{k}": values for k, values in enumerate([*chunk.outputs.values(), chunk.parameters])}
-        self.save_arrays(name, arrays | {"rows": chunk.rows, "index": json.dumps(index)})
-        self._note(self.folder / f"{name}.npz", order, chunk)
+        self._write(name, arrays | {"rows": chunk.rows, "index": json.dumps(index)})
+        self._parts.append(partial(self._chunk, name))
+        self._order, self.has_work = order, self.has_work or bool(chunk.outputs)
 
     def save_layout(self, layout: xr.Dataset) -> None:
         write(layout, self.folder / "layout.nc")
         self.layout = read(self.folder / "layout.nc")  # as a resumed run would see it
 
     def save_arrays(self, name: str, arrays: Arrays) -> None:
-        with replacing(self.folder / f"{name}.npz") as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays)
-
-    def load_arrays(self, name: str) -> Arrays | None:
-        return self._read(self.folder / f"{name}.npz", _arrays_in) if self.exists else None
+        self._begin()
+        self._write(f"{name}.npz", arrays)
+        self.arrays[name], self.has_work = arrays, self.has_work or name == ASKED
 
     def discard(self) -> None:
         """Delete the folder. It is renamed first, so that a kill does not leave half of it in place."""
         if self.folder.exists():
             shutil.rmtree(self.folder.rename(self._aside()), ignore_errors=True)
-        self._outputs, self._begun = [], False
+
+    def _begin(self) -> None:
+        """Make ready to save. A new folder starts with all that was adopted, and appears in one step."""
+        if self._begun:
+            return
+        self._begun = True
+        if self.has_work:
+            self._save_settings()
+            return
+        self.discard()
+        finished, parts, arrays = self.finished, self._parts, self.arrays
+        self.finished, self._parts, self.layout, self.folder = None, [], None, self._aside()
+        try:
+            self.folder.mkdir()
+            self._save_settings()
+            for name, contents in arrays.items():
+                self._write(f"{name}.npz", contents)
+            for load in parts:
+                self.save(load())
+            self.folder.rename(folder_of(self.path))
+        finally:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            self.folder = folder_of(self.path)
+            if finished is not None:
+                finished.close()
 
     def _aside(self) -> Path:
         return self.path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -191,9 +191,9 @@ class Checkpoint:
         with replacing(self.folder / "settings.json") as temporary:
             temporary.write_text(json.dumps(self.settings, indent=1, default=str))
 
-    def _note(self, file: Path, order: int, chunk: Chunk) -> None:
-        self._files[file], self._last_order = (order, chunk.rows), max(self._last_order, order)
-        self._outputs = self._outputs or list(chunk.outputs)
+    def _write(self, name: str, arrays: Arrays) -> None:
+        with replacing(self.folder / name) as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays)
 
     def _read(self, file: Path, reader: Callable[[Path], Any]) -> Any:
         """What a file holds, or None if it is missing or damaged."""
@@ -209,7 +209,10 @@ class Checkpoint:
             file.replace(file.with_name(f"{file.name}.damaged"))
             return None
 
-    def _chunk_in(self, file: Path) -> tuple[int, Chunk]:
+    def _chunk(self, name: str) -> Chunk:
+        return self._decode(self.folder / name)[1]
+
+    def _decode(self, file: Path) -> tuple[int, Chunk]:
         if self._memory is None:
             return _decoded(file)
         key = (file.name, (facts := file.stat()).st_mtime_ns, facts.st_size)

@@ -38,6 +38,12 @@ class Draws:
         parts = np.split(rows, np.flatnonzero(np.diff(rows // BLOCK)) + 1)
         return np.vstack([self._block(int(part[0]) // BLOCK)[part % BLOCK] for part in parts])
 
+    def gave(self, rows: NDArray[np.int64], parameters: NDArray[np.float64]) -> bool:
+        """Whether these are the parameters of those rows, but for another processor's rounding."""
+        if rows[-1] >= self.size or parameters.shape != (drawn := self.rows(rows)).shape:
+            return False
+        return np.allclose(parameters, drawn, rtol=0, atol=1e-10 * np.abs(drawn).max(axis=0))
+
     def fingerprint(self) -> str:
         """Tells one distribution or table from another, but not one processor's rounding from another's."""
         rows = self.rows(np.arange(16)).astype(np.float32) if self.given is None else self.given

@@ -1,31 +1,42 @@
 """Whether stored runs came from this model. Functions cannot be compared, but their answers can."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dcilib.core import Array
 from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.model import agree, shapes_of
 from dcilib.ensemble.runner import Runner
 from dcilib.ensemble.shipped import generators
-from dcilib.ensemble.stored import Naming
 from dcilib.errors import InputError, TrustWarning
 
 _FAR = 10  # times a random model's own scatter. Chance goes so far on one sample in 16, on three in 4,000
 
 
-def check_same_model(runner: Runner, checkpoint: Checkpoint, chunks: Iterable[Chunk]) -> None:
-    """Refuse to resume if the model's answer for a finished sample has changed."""
-    chunk = next((chunk for chunk in chunks if chunk.numbers().any()), None)
-    if chunk is None:
-        return
-    row = chunk.rows[chunk.numbers().argmax()]  # an output may be NaN in every run, so none may be whole
-    stored, before = chunk.only([row]), generators()
+def witnesses(runs: Chunk) -> list[Chunk]:
+    """The first of the most complete runs, and those at an output's extremes, where a change shows most."""
+    numbers = runs.numbers()
+    if not numbers.any():
+        return []
+    good = numbers == numbers.max()  # an output may be NaN in every run, so none may be whole
+    values = np.nan_to_num(next(iter(runs.outputs.values())).reshape(len(runs), -1)[good, -1])
+    return [runs.only([row]) for row in dict.fromkeys(runs.rows[good][[0, values.argmin(), values.argmax()]])]
+
+
+def may_go_on(runner: Runner, checkpoint: Checkpoint, witnesses: list[Chunk]) -> bool:
+    """Whether the runs may stand for this model's. If not, unfinished work is refused, lest it be lost."""
+    if checkpoint.finished is not None:
+        return _may_reuse(runner, checkpoint, witnesses)
+    if witnesses:
+        _check_unchanged(runner, checkpoint, witnesses[0])
+    return True
+
+
+def _check_unchanged(runner: Runner, checkpoint: Checkpoint, stored: Chunk) -> None:
+    row, before = stored.rows.item(), generators()
     now, again = _run_again(runner, stored)
     has_drawn = not before.keys() <= generators().keys()
     if again is None and has_drawn and not agree(runner.again(stored).outputs, now.outputs):
@@ -45,18 +56,9 @@ def check_same_model(runner: Runner, checkpoint: Checkpoint, chunks: Iterable[Ch
         checkpoint.save_layout(runner.layout)
 
 
-def made_by(
-    runner: Runner, samples: xr.Dataset, naming: Naming, own: Sequence[str], good: Array, path: Path
-) -> bool:
-    """Whether a finished file's runs may stand for this model's, judged on three of the `good` rows.
-
-    They are the first, and those at an output's extremes, where a change to a model most often shows.
-    """
-    output = samples.variables[next(iter(naming.to_chunk(samples, good[:1], own).outputs))]
-    values = np.nan_to_num(output[(slice(None), *[-1] * (output.ndim - 1))].values[good])
+def _may_reuse(runner: Runner, checkpoint: Checkpoint, witnesses: list[Chunk]) -> bool:
     random = False
-    for row in dict.fromkeys(good[[0, values.argmin(), values.argmax()]].tolist()):
-        stored = naming.to_chunk(samples, np.array([row]), own)
+    for stored in witnesses:
         now, again = _run_again(runner, stored)
         if again is None:
             continue
@@ -66,13 +68,13 @@ def made_by(
             return False
         if not _is_far(stored, now, again):
             message = (
-                f"The runs in {path} are used again, but the model is random, so a change to it could go "
-                "unseen. Delete the file to run anew, or put a version of the model in `attrs`."
+                f"The runs in {checkpoint.path} are used again, but the model is random, so a change to it "
+                "could go unseen. Delete the file to run anew, or put a version of the model in `attrs`."
             )
             warnings.warn(message, TrustWarning, stacklevel=5)
             return True
         random = True
-    return not random and _same_labels(runner.layout, samples)
+    return not random and _same_labels(runner.layout, checkpoint.layout)
 
 
 def _run_again(runner: Runner, stored: Chunk) -> tuple[Chunk, Chunk | None]:
@@ -93,9 +95,6 @@ def _is_far(stored: Chunk, now: Chunk, again: Chunk) -> bool:
     return False
 
 
-def _same_labels(layout: xr.Dataset | None, samples: xr.Dataset) -> bool:
+def _same_labels(layout: xr.Dataset | None, stored: Any) -> bool:
     coords = {} if layout is None else layout.coords.variables
-    return all(
-        name in samples.variables and samples.variables[name].equals(labels)
-        for name, labels in coords.items()
-    )
+    return all(name in stored.variables and stored.variables[name].equals(coords[name]) for name in coords)

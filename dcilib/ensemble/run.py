@@ -4,8 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,13 @@ from tqdm import tqdm
 from dcilib import __version__
 from dcilib.core import Array
 from dcilib.ensemble import probe, stored
-from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.checkpoint import Checkpoint, Part
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.draws import Draws
 from dcilib.ensemble.model import ONE_AT_A_TIME, Model
 from dcilib.ensemble.place import notify, workplace
 from dcilib.ensemble.runner import Runner
+from dcilib.ensemble.stored import Naming
 from dcilib.errors import InputError, TrustWarning
 from dcilib.files import read
 
@@ -113,13 +113,21 @@ def simulate(
     if np.shape(label) != (2,) or len({*label, "sample", "failed"}) != 4:
         raise InputError(f"label is {label!r}. Give two new names, as in ('coefficient', 'mode').")
     draws = Draws(initial, size, seed)
-    if "failed" in (draws.names or ()):
-        raise InputError("initial names a parameter 'failed', which is taken. Rename it.")
+    naming = Naming(draws.names, ["failed"], label)
     runner = Runner(model, draws.names, draws.size, vectorized, threads, processes, scheduler, chunk, retry)
     seeded = {"seed": str(seed) if seed >= 2**63 else seed} if draws.given is None else {}
-    naming, attrs = stored.Naming(draws.names, label), seeded | checked_attrs(attrs)
+    attrs = seeded | checked_attrs(attrs)
+    settings = attrs | {"size": draws.size, "the draws' checksum": draws.fingerprint()}
     with workplace(path) as place, runner, Checkpoint(place) as checkpoint:
-        _Ensemble(runner, draws, naming, attrs, checkpoint).complete(progress)
+        checkpoint.claim(settings | ({"names": draws.names} if draws.names else {"label": label}))
+        _reopen(checkpoint, naming, draws.size, attrs)
+        missing = _resume(checkpoint, runner, draws)
+        _run(missing, checkpoint, runner, draws, naming, progress)
+        if checkpoint.finished is None:
+            stored.join(checkpoint, naming, draws.size, {"source": f"dcilib {__version__} simulate"} | attrs)
+            checkpoint.discard()
+        else:
+            notify(f"{place} already holds these runs. Delete it to run them anew.")
         samples = stored.open_lazily(place) if path else read(place)
 
     if samples.attrs["failed_samples"]:
@@ -139,100 +147,61 @@ def checked_attrs(attrs: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(attrs or {})
 
 
-@dataclass
-class _Ensemble:
-    """One call of `simulate`."""
+def _reopen(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any]) -> None:
+    """Adopt the finished file, if `simulate` wrote it with these settings and no larger size."""
+    if checkpoint.has_work or (samples := stored.open_if_readable(checkpoint.path)) is None:
+        return
+    if (
+        0 < samples.sizes.get("sample", 0) <= size
+        and {*naming.variables, "failed"} < set(samples)
+        and "failed_samples" in samples.attrs
+        and "r_value" not in samples
+        and (naming.names or naming.label[1] in samples.dims)
+        and all(_same_attribute(samples.attrs.get(name), value) for name, value in attrs.items())
+    ):
+        parts: list[Part] = [partial(naming.to_chunk, samples, rows) for rows in stored.blocks(samples)]
+        checkpoint.adopt(samples, parts, {})
+    else:
+        samples.close()
 
-    runner: Runner
-    draws: Draws
-    naming: stored.Naming
-    attrs: dict[str, Any]
-    checkpoint: Checkpoint
 
-    def complete(self, progress: bool | None) -> None:
-        """Make the file hold every run, doing only those that neither it nor a checkpoint has."""
-        runner, draws, checkpoint = self.runner, self.draws, self.checkpoint
-        settings = {**self.attrs, "size": draws.size, "the draws' checksum": draws.fingerprint()}
-        checkpoint.claim(settings | ({"names": draws.names} if draws.names else {"label": self.naming.label}))
-        if checkpoint.exists:
-            self._resume()
-        elif (finished := stored.open_if_readable(checkpoint.path)) is not None:
-            with finished:
-                if self._has_all(finished):
-                    notify(f"{checkpoint.path} already holds these runs. Delete it to run them anew.")
-                    return
-        checkpoint.begin()
-        missing = checkpoint.missing(draws.size)
-        hidden, done = None if progress is None else not progress, draws.size - len(missing)
-        with tqdm(total=draws.size, initial=done, unit=" samples", disable=hidden) as bar:
-            succeeded = any(len(chunk.failures()) < len(chunk) for chunk in checkpoint.chunks())
-            for chunk in runner.run(missing, draws.rows):
-                done += len(chunk)
-                succeeded = succeeded or self._first_success(chunk, done)
-                checkpoint.save(chunk)
-                bar.update(len(chunk))
-        source = {"source": f"dcilib {__version__} simulate"}
-        stored.join(checkpoint, self.naming, draws.size, source | self.attrs)
-        checkpoint.discard()
+def _resume(checkpoint: Checkpoint, runner: Runner, draws: Draws) -> Array:
+    """The rows that are still to run. Stored runs count only if they have these draws and this model."""
+    missing, failed, drawn = np.ones(draws.size, bool), np.zeros(draws.size, bool), True
+    witnesses: list[Chunk] = []
+    for chunk in checkpoint.chunks():
+        if not (drawn := draws.gave(chunk.rows, chunk.parameters)):
+            break
+        missing[chunk.rows], failed[chunk.rows] = False, np.isin(chunk.rows, list(chunk.failures()))
+        witnesses = probe.witnesses(Chunk.joined([*witnesses, chunk]))
+    if not drawn and checkpoint.has_work:
+        raise checkpoint.refusal("its runs have other parameters than this call draws")
+    if not (drawn and probe.may_go_on(runner, checkpoint, witnesses)):
+        checkpoint.forget()
+        return np.arange(draws.size)
+    for chunk in runner.retried(np.flatnonzero(failed), draws.rows, Chunk.failures):
+        checkpoint.save(chunk)
+    return np.flatnonzero(missing)
 
-    def _resume(self) -> None:
-        failed: set[int] = set()
-        for chunk in self.checkpoint.chunks():
-            if chunk.rows[-1] >= self.draws.size or not self._was_drawn(chunk.rows, chunk.parameters):
-                raise self.checkpoint.refusal("its runs have other parameters than this call draws")
-            failed = failed.difference(chunk.rows.tolist()).union(chunk.failures())
-        from_the_start = chain(self.checkpoint.chunks(0, 1), self.checkpoint.chunks())
-        probe.check_same_model(self.runner, self.checkpoint, from_the_start)
-        self.checkpoint.begin()
-        for chunk in self.runner.retried(np.array(sorted(failed), int), self.draws.rows, Chunk.failures):
-            self.checkpoint.save(chunk)
 
-    def _has_all(self, samples: xr.Dataset) -> bool:
-        """Whether a finished file has every run. If it has only some, they start the checkpoint."""
-        if not self._has_same_settings(samples):
-            return False
-        failed, size = samples["failed"].values, samples.sizes["sample"]
-        good, path = np.flatnonzero(~failed), self.checkpoint.path
-        if not probe.made_by(self.runner, samples, self.naming, ["failed"], good, path):
-            return False
-        kept = (self.naming.to_chunk(samples, rows, ["failed"]) for rows in stored.blocks(size, samples))
-        for chunk in self.runner.retried(np.flatnonzero(failed), self.draws.rows, Chunk.failures):
-            self.checkpoint.begin(kept)
-            self.checkpoint.save(chunk)
-        if size < self.draws.size:
-            self.checkpoint.begin(kept)
-        return not self.checkpoint.exists
-
-    def _has_same_settings(self, samples: xr.Dataset) -> bool:
-        size, wanted = samples.sizes.get("sample", 0), {*self.naming.variables, "failed"}
-        return (
-            0 < size <= self.draws.size
-            and wanted < set(samples)
-            and "failed_samples" in samples.attrs
-            and "r_value" not in samples
-            and bool(self.draws.names or self.naming.label[1] in samples.dims)
-            and all(_same_attribute(samples.attrs.get(name), value) for name, value in self.attrs.items())
-            and all(
-                self._was_drawn(rows, self.naming.to_rows(samples.isel(sample=rows)))
-                for rows in stored.blocks(size, samples)
-            )
-        )
-
-    def _was_drawn(self, rows: Array, parameters: Array) -> bool:
-        drawn = self.draws.rows(rows)
-        rounding = 1e-10 * np.abs(drawn).max(axis=0)
-        return parameters.shape == drawn.shape and np.allclose(parameters, drawn, rtol=0, atol=rounding)
-
-    def _first_success(self, chunk: Chunk, done: int) -> bool:
-        """Whether a chunk has one. A model that cannot serve is refused, and leaves no checkpoint."""
-        if chunk.layout is not None:
-            self.naming.check_free(chunk.layout, ["failed"])
-        reasons = list(chunk.failures().values())
-        if len(reasons) == len(chunk) and done >= min(self.draws.size, GIVE_UP_AFTER):
-            self.checkpoint.discard()
-            problem = f"The model failed on all {done:,} samples tried. One reason: {reasons[0]}."
-            raise InputError(f"{problem} {ONE_AT_A_TIME}" if self.runner.vectorized else problem)
-        return len(reasons) < len(chunk)
+def _run(
+    rows: Array, checkpoint: Checkpoint, runner: Runner, draws: Draws, naming: Naming, progress: bool | None
+) -> None:
+    """A model that cannot serve is refused, and leaves no checkpoint."""
+    hidden, done = None if progress is None else not progress, draws.size - len(rows)
+    succeeded = any(len(chunk.failures()) < len(chunk) for chunk in checkpoint.chunks())
+    with tqdm(total=draws.size, initial=done, unit=" samples", disable=hidden) as bar:
+        for chunk in runner.run(rows, draws.rows):
+            if checkpoint.layout is None and chunk.layout is not None:
+                naming.check_free(chunk.layout)
+            done, succeeded = done + len(chunk), succeeded or len(chunk.failures()) < len(chunk)
+            if not succeeded and done >= min(draws.size, GIVE_UP_AFTER):
+                checkpoint.discard()
+                reason = chunk.failures()[chunk.rows[0]]
+                problem = f"The model failed on all {done:,} samples tried. One reason: {reason}."
+                raise InputError(f"{problem} {ONE_AT_A_TIME}" if runner.vectorized else problem)
+            checkpoint.save(chunk)
+            bar.update(len(chunk))
 
 
 def _same_attribute(kept: Any, given: Any) -> bool:

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,10 @@ from dcilib.errors import InputError
 from dcilib.files import write
 from dcilib.files.atomic import replacing
 
-SAMPLE_PROBLEMS = (
-    "sample_problems"  # an attribute: what is known against the set, as a JSON list of sentences
-)
+SAMPLE_PROBLEMS = "sample_problems"  # an attribute: what is known against the set, as a JSON list
 FAILED = "Failed runs"
 REASONS_KEPT = 10
-_BLOCK_VALUES = 200_000  # read or written at a time
+_BLOCK_VALUES = 200_000  # read at a time
 
 
 @dataclass
@@ -33,7 +32,12 @@ class Naming:
     """Where a sample set holds its parameters: a variable for each of `names`, or else one under `label`."""
 
     names: Sequence[str] | None
+    own: Sequence[str]  # the variables that the set adds to the parameters and the outputs
     label: tuple[str, str] = ("parameters", "parameter")
+
+    def __post_init__(self) -> None:
+        for name in set(self.own) & set(self.variables):
+            raise InputError(f"initial names a parameter {name!r}, which is taken. Rename it.")
 
     @property
     def variables(self) -> list[str]:
@@ -44,56 +48,56 @@ class Naming:
             return {name: ("sample", column) for name, column in zip(self.names, parameters.T, strict=True)}
         return {self.label[0]: (("sample", self.label[1]), parameters)}
 
-    def to_rows(self, samples: xr.Dataset) -> Array:
-        return np.column_stack([samples.variables[name].values for name in self.variables])
-
-    def to_chunk(self, samples: xr.Dataset, rows: Array, own: Sequence[str]) -> Chunk:
-        """Some runs of a sample set. All but the parameters and the set's `own` variables are outputs."""
+    def to_chunk(self, samples: xr.Dataset, rows: Array) -> Chunk:
+        """Some runs of a sample set."""
         runs = samples.isel(sample=rows)
-        rest = runs.drop_vars([*self.variables, *own, "sample"], errors="ignore")
+        remarks = [name for name, each in runs.items() if each.dtype.kind not in "fiub"]
+        rest = runs.drop_vars([*self.variables, *self.own, *remarks, "sample"], errors="ignore")
         outputs = {str(name): each.values for name, each in rest.items() if "sample" in each.dims}
-        return Chunk(rows, self.to_rows(runs), outputs, layout=rest.isel(sample=slice(0)))
+        parameters = np.column_stack([runs.variables[name].values for name in self.variables])
+        return Chunk(rows, parameters, outputs, layout=rest.isel(sample=slice(0)))
 
-    def check_free(self, outputs: xr.Dataset, own: Sequence[str]) -> None:
-        """Refuse a model that uses a name of the parameters, or one of the result's `own`."""
-        for name in [*(self.names or self.label), *own]:
+    def check_free(self, outputs: xr.Dataset) -> None:
+        """Refuse a model that uses a name of the parameters, or one of the result's own."""
+        for name in [*(self.names or self.label), *self.own]:
             if name in outputs.data_vars or (name in outputs.variables and name != self.label[1]):
                 raise InputError(f"The model names an output {name!r}, which is taken. Rename it.")
 
 
-def blocks(size: int, samples: xr.Dataset, least: int = 1) -> list[Array]:
-    """All the rows, in parts that take little memory in a set like this one, but have at `least` so many."""
+def blocks(samples: xr.Dataset) -> list[Array]:
+    """All the rows, in parts that take little memory."""
     each_row = sum(math.prod(each.shape[1:]) for each in samples.variables.values() if "sample" in each.dims)
-    length = max(least, _BLOCK_VALUES // each_row // least * least)
+    size, length = samples.sizes["sample"], max(1, _BLOCK_VALUES // each_row)
     return np.split(np.arange(size), range(length, size, length))
 
 
 def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any]) -> None:
-    """Write the netCDF file a block at a time."""
+    """Write the netCDF file a chunk at a time, so that a later run of a row overwrites an earlier one."""
     assert checkpoint.layout is not None
-    layout = checkpoint.layout.assign(naming.to_variables(checkpoint.load(np.arange(1)).parameters[:0]))
+    layout = checkpoint.layout.assign(naming.to_variables(next(checkpoint.chunks()).parameters[:0]))
     layout = layout.assign(failed=("sample", np.zeros(0, bool))).assign_attrs(attrs)
     layout.attrs.pop(SAMPLE_PROBLEMS, None)
     write(layout, checkpoint.folder / ".whole.nc")
-    reasons: Counter[str] = Counter()
-    unanswered = 0
+    failures, answered = np.full(size, "", object), np.zeros(size, bool)
     with replacing(checkpoint.path) as temporary, netCDF4.Dataset(temporary, "w") as file:
-        labels = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
-        for rows in blocks(size, layout, checkpoint.longest):
-            chunk = checkpoint.load(rows)
-            failures = chunk.failures()
+        variables = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
+        for chunk in checkpoint.chunks():
+            rows, failed = chunk.rows, chunk.failures()
+            failures[rows], answered[rows] = "", chunk.numbers() > 0
+            failures[list(failed)] = list(failed.values())
             arrays = {name: values for name, (_, values) in naming.to_variables(chunk.parameters).items()}
-            arrays |= chunk.outputs | {"failed": np.isin(rows, list(failures))}
-            for name, variable in file.variables.items():
-                if "sample" in variable.dimensions:
-                    variable[rows[0] : rows[-1] + 1] = arrays.get(labels.get(name, name), np.nan)
-            for reason in failures.values():
-                reasons[reason if reason in reasons or len(reasons) < REASONS_KEPT else "other"] += 1
-            unanswered += int((chunk.numbers() == 0).sum())
+            arrays |= chunk.outputs
+            for start, stop in pairwise([0, *np.flatnonzero(np.diff(rows) > 1) + 1, len(rows)]):
+                for name, variable in variables.items():  # in slices: netCDF is slow at scattered rows
+                    values = arrays[name][start:stop] if name in arrays else np.nan
+                    variable[rows[start] : rows[stop - 1] + 1] = values
+        file["failed"][:] = failures != ""
+        reasons: Counter[str] = Counter()
+        for reason in filter(None, failures):
+            reasons[reason if reason in reasons or len(reasons) < REASONS_KEPT else "other"] += 1
         file.setncatts({"failed_samples": reasons.total(), "failure_reasons": json.dumps(reasons)})
-        if (
-            unanswered
-        ):  # no inversion can use those, whereas one NaN matters only if its output is constrained
+        # No inversion can use those, whereas one NaN matters only if its output is constrained.
+        if unanswered := size - int(answered.sum()):
             problem = (
                 f"{FAILED}: the model gave no answer for {unanswered:,} of {size:,} samples, so the result "
                 "holds only where the model works. Run them again or, if they failed by chance, delete the "
@@ -124,8 +128,8 @@ def open_if_readable(path: Path) -> xr.Dataset | None:
         return None
 
 
-def _copy_layout(source: Path, file: netCDF4.Dataset, size: int) -> dict[str, str]:
-    """Returns the labels that are stored under other names."""
+def _copy_layout(source: Path, file: netCDF4.Dataset, size: int) -> dict[str, netCDF4.Variable]:
+    """Returns the variables of the parameters and outputs, by labels that netCDF may not take as names."""
     with netCDF4.Dataset(source) as layout:
         file.setncatts(layout.__dict__)
         for name, dimension in layout.dimensions.items():
@@ -137,4 +141,6 @@ def _copy_layout(source: Path, file: netCDF4.Dataset, size: int) -> dict[str, st
             copy.setncatts(attributes)
             if "sample" not in variable.dimensions:
                 copy[...] = variable[...]
-        return json.loads(layout.__dict__.get("dcilib_labels", "{}"))
+    labels = json.loads(file.__dict__.get("dcilib_labels", "{}"))
+    wanted = (each for each in file.variables.values() if "sample" in each.dimensions)
+    return {labels.get(each.name, each.name): each for each in wanted if each.name != "failed"}
