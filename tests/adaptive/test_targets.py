@@ -6,10 +6,11 @@ import xarray as xr
 from scipy import stats
 
 import dcilib
-from dcilib import InputError, Moments, Observations, Quantiles
+from dcilib import Between, InputError, Moments, Observations, Quantiles
 
 INITIAL = {"a": stats.norm(), "b": stats.norm(), "arm": stats.bernoulli(0.5)}
 RANDOM = np.random.default_rng(0)
+TIME = xr.DataArray(np.arange(3.0), {"time": np.arange(3)})
 
 
 def model(p):
@@ -110,3 +111,41 @@ def test_a_good_target_is_not_refused_on_the_strength_of_one_run(observed, tmp_p
     first = study.ask().isel(sample=[0])
     study.tell(first.merge(model({name: first[name].values for name in first})))
     assert study.remaining() == (99, 0)
+
+
+def studied(observed, folder):
+    """A study's result, with each round told in two parts, the first of a single run."""
+    study = dcilib.Study(folder / "a.nc", INITIAL, observed, budget=600, rounds=3, seed=0)
+    while (batch := study.ask()) is not None:
+        runs = batch.assign(series=batch.a + batch.b * TIME)
+        study.tell(runs.isel(sample=[0]))
+        study.tell(runs)
+    result = study.result()
+    xr.testing.assert_equal(study.result(), result)  # now from its file
+    assert dcilib.effective_sample_size(result) > 300
+    return result
+
+
+@pytest.mark.parametrize(
+    ("target", "truth"),
+    [(Between(2, 3), stats.truncnorm(2, 3)), (Moments(Between(low=1.5)), stats.norm(1.5, 1))],
+    ids=["of the values", "of the mean"],
+)
+def test_a_study_of_a_range(target, truth, tmp_path):
+    table = dcilib.means(studied({"series_0": target}, tmp_path), "a")
+    np.testing.assert_allclose(table[["mean", "std"]], [[truth.mean(), truth.std()]], rtol=0.06)
+
+
+def test_a_study_of_series(tmp_path):
+    a, b = xr.DataArray(np.random.default_rng(1).normal([[1], [-0.5]], 0.4, (2, 1000)), dims=("k", "sample"))
+    result = studied({"series": Observations(a + b * TIME, components=2)}, tmp_path)
+    table = dcilib.means(result, ["a", "b"])
+    np.testing.assert_allclose(table[["mean", "std"]], [[1, 0.4], [-0.5, 0.4]], atol=0.05)
+
+
+def test_a_study_counts_the_rows_of_one_id_once(tmp_path):
+    values = np.random.default_rng(1).normal(1, 0.5, 100)
+    result = studied({"a": Observations(values.repeat(5), ids=np.arange(500) // 5)}, tmp_path)
+    table = dcilib.means(result, "a")
+    assert table["mean"].item() == pytest.approx(values.mean(), abs=0.02)
+    assert table["standard_error"].item() == pytest.approx(values.std() / 10, rel=0.15)

@@ -131,6 +131,25 @@ def test_the_first_answers_need_not_have_every_category_of_the_targets():
     assert dcilib.means(dcilib.read("work/study.nc"), "rare")["mean"].item() == pytest.approx(0.3)
 
 
+def test_a_study_takes_ranges_ids_and_series():
+    Path("work/study.yaml").write_text(
+        "initial: {a: {distribution: norm}, b: {distribution: norm}, c: {distribution: norm}}\n"
+        "observed: traces.csv\ncomponents: 2\nids: patient\ntargets: limits.csv\nbudget: 800\nrounds: 3"
+    )
+    Path("work/limits.csv").write_text("name,statistic,value\nc,range,0..2")
+    a, b = np.random.default_rng(0).normal([[1], [-0.5]], 0.5, (2, 200)).repeat(4, axis=1)
+    traces = {f"signal_{time}": a + b * time for time in range(3)}
+    pd.DataFrame(traces | {"patient": np.arange(800) // 4}).to_csv("work/traces.csv", index=False)
+    while run("ask", "-o", "batch.csv").exit_code == 0:
+        table = pd.read_csv("batch.csv")
+        signals = {f"signal_{time}": table.a + table.b * time for time in range(3)}
+        table.assign(**signals).to_csv("out.csv", index=False)
+        assert (told := run("tell", "out.csv")).exit_code == 0, told.output
+    means = dcilib.means(dcilib.read("work/study.nc"), ["a", "b", "c"])
+    np.testing.assert_allclose(means["mean"], [a.mean(), b.mean(), stats.truncnorm(0, 2).mean()], atol=0.06)
+    assert means.standard_error["a"] == pytest.approx(a.std() / 200**0.5, rel=0.15)
+
+
 def test_a_faulty_file_of_answers_is_named_and_nothing_is_stored():
     size = len(answer())
     Path("bad.csv").write_text("Sample,q\n5000,1\n")
