@@ -43,7 +43,7 @@ class Summary:
         As from `means`.
     from_data
         For each variable, the share of its variance that the constraints' features account for. Near 1, the
-        targets decide its distribution. Near 0, the answer is your initial guess.
+        targets decide its mean. Near 0, the answer is your initial guess.
     """
 
     problems: list[str]

@@ -23,6 +23,7 @@ from dcilib.results.record import Misfit
 _RARE_SHARE = 0.02  # a label this rare, with too few observations, neither shows a shape nor matters
 # Algorithm 1 ends on one constraint, so another takes all of a disagreement that the dual method splits.
 _UNSPLIT = 2
+_EXPLAINS_ALL = 0.05  # a target with more out of reach is not asked whether it agrees with the others
 _AT_AN_END = 1e-7
 _COST_OF_BOUNDS = 0.5  # in chi-squared for each feature
 
@@ -76,9 +77,14 @@ class Verdict:
     def conflicts(self) -> list[tuple[int, ...]]:
         """Only the dual method can tell whether a miss is the fault of the targets."""
         crowded = [any(each.crowded_out > each.unreached / 2 for _, each in parts) for parts in self.parts]
-        among = [owner for owner in range(len(self.parts)) if crowded[owner] or owner not in self.unreached]
+        far = [
+            owner
+            for owner in self.unreached
+            if self.parts[owner][0][0].obstacle or self._share_unreached(owner) > _EXPLAINS_ALL
+        ]
+        among = [owner for owner in range(len(self.parts)) if crowded[owner] or owner not in far]
         suspect = (
-            any(self.failures[owner] or owner in self.unreached for owner in among)
+            any(self.failures[owner] or crowded[owner] for owner in among)
             or self.run.stop_reason == "diagnostic"
         )
         if not suspect and not self.balance.conflict.found:

@@ -9,7 +9,6 @@ import xarray as xr
 from dcilib.errors import InputError
 from dcilib.problem.alignment import flat_groups
 from dcilib.problem.containers import column_names, to_dataset
-from dcilib.problem.labels import listed
 from dcilib.problem.matching import matched
 from dcilib.problem.samples import Names, as_names
 from dcilib.problem.targets import Observations
@@ -53,14 +52,6 @@ def as_pairs(observed: Observed, dataset: xr.Dataset | None = None) -> list[Pair
     if dataset is None:
         return pairs
     return [pair for names, target in pairs for pair in _matched(dataset, names, target)]
-
-
-def one_pair(dataset: xr.Dataset, name: str, target: Any) -> tuple[str, Any]:
-    """The flat name and the target of a single QoI."""
-    pairs = as_pairs([(name, target)], dataset)
-    if len(pairs) > 1:
-        raise InputError(f"{name!r} stands for {listed(names[0] for names, _ in pairs)}. Name one of them.")
-    return pairs[0][0][0], pairs[0][1]
 
 
 def as_candidates(candidates: Any, dataset: xr.Dataset) -> list[Names] | dict[Names, Any]:

@@ -115,3 +115,11 @@ def test_a_rare_category_that_no_sample_has(method):
     samples = {"kind": np.resize(list("abc"), 3000)}
     summary = diagnosis(samples, {"kind": {"a": 0.5, "b": 0.49, "d": 0.01}}, method=method)
     assert summary.problems[0].startswith("Out of reach: 1.0%")
+
+
+def test_a_little_out_of_reach_does_not_hide_a_contradiction():
+    x = np.random.default_rng(0).lognormal(0, 0.4, 50_000)
+    summary = diagnosis(
+        {"x": x, "y": x}, {"x": stats.norm(1.16, 0.4), "y": stats.norm(1.3, 0.2)}, method="dual"
+    )
+    assert summary.problems[0].startswith("Contradiction")

@@ -26,7 +26,8 @@ _FLOOR = (
 )
 # Times the root of the sample size, these are the splines' ridge over their V. A single line has
 # no chance difference to explain.
-_STIFFNESS, _STIFFNESS_ALONE = 2.0, 0.7
+_STIFFNESS, _LOW_STIFFNESS = 2.0, 0.7
+_FAINTEST_SIGNAL = 0.01  # noise is not undone in a feature where the QoI makes less of the variance
 _STEPS_PER_PASS = 50
 _MOST_RECENTRINGS = 20
 
@@ -90,14 +91,15 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
     variances, blocks = 1 / sizes + _RUNS_SLACK / effective, []
     # One factor for all distributions, so that they are pooled in proportion to what they know.
     root = variances[[each.shaping for each in balance.conditions]].max(initial=1e-100) ** -0.5
-    stiffness = root * (
-        _STIFFNESS if sum(each.lines for each in balance.constraints) > 1 else _STIFFNESS_ALONE
-    )
+    is_alone = sum(each.lines for each in balance.constraints) == 1
     for index, each in enumerate(balance.conditions):
         if each.shaping:
             per_draw = each.spread if first else balance.per_draw[index]
             ridge = each.covariance(per_draw) + _RUNS_SLACK * per_draw / effective[index]
             floor = _FLOOR * variances[index] * (1 / each.size + 1 / effective[index])
+            stiffness = root * (_LOW_STIFFNESS if is_alone else _STIFFNESS)
+            if each.observed is not each.features:
+                stiffness = np.clip(_FAINTEST_SIGNAL * each.size, 1, max(root * _LOW_STIFFNESS, 1))
             blocks.append(stiffness * (ridge + floor * np.eye(len(ridge))))
         else:
             # A loose fit has a wide spread, which must not loosen it further: a stated spread comes first.
