@@ -10,7 +10,7 @@ from scripts.stored import store
 from validation.catalogue import PROBLEMS
 from validation.trials import rows_of, scores
 
-SEEDS = range(200, 240)  # not those on which the limits were chosen, or that the tests use
+SEEDS = range(300, 340)  # not those on which the limits were chosen, or that the tests use
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
