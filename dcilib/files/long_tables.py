@@ -48,39 +48,37 @@ def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Readi
         if "out of memory" in str(error):
             raise MemoryError from error
         return None
-    if (
-        not tail
-        or table.reordered
-        or _has_odd_rows(frame, kinds, table, count - len(skipped) if skipped else None)
-    ):
+    expected = count - len(skipped) if skipped else None
+    if not tail or table.reordered or _has_odd_rows(frame, kinds, table, expected):
         return None
-    above = {at: frame[at].to_numpy() for at in layout.numeric if kinds[at] == "numbers"}
-    if tail[start:] and not table.ends_at(tail, start, above):
+    parsed = {at: frame[at].to_numpy() for at, kind in enumerate(kinds) if kind == "numbers"}
+    if not all(_is_exact(values, heads[at].cells) for at, values in parsed.items()):
         return None
-
-    columns: list[Column | xr.Variable] = []
-    for (_, series), kind, column in zip(frame.items(), kinds, heads, strict=True):
-        if kind == "numbers":
-            if not _is_exact(values := series.to_numpy(), column.cells):
-                return None
-            values.flags.writeable = True  # nothing else will hold the frame
-            columns.append(xr.Variable("sample", numbers.without_fill(values), fastpath=True))
-        elif kind == "cells":
-            columns.append(Column(series.str.strip().tolist()))
-        elif series.dtype == bool:  # it stays text, as its first cell is spelled
-            spelled = next((each for each in _TRUTHS if column.cells[0] in each), _TRUTHS[0])
-            columns.append(as_labels(spelled)[series.to_numpy(int)])
-        elif 2 * len(set(column.cells)) < len(column.cells):  # labels that repeat can share their memory
-            codes, labels = series.factorize()
-            columns.append(as_labels(labels.str.strip())[codes])
-        else:
-            columns.append(as_labels(series.str.strip()))
-    quiet = replace(reading, notes=[])
-    samples = Table(layout, separator, quiet).to_samples(columns, range(len(frame)), *proven)
-    if quiet.notes:  # a remark needs the number of its line
+    if tail[start:] and not table.ends_at(tail, start, parsed):
         return None
-    reading.notes.extend(table.reading.notes)
+    notes = table.reading.notes.copy()
+    columns = list(map(_column, (series for _, series in frame.items()), kinds, heads))
+    samples = table.to_samples(columns, range(len(frame)), *proven)
+    if table.reading.notes != notes:  # a remark on a row needs the number of its line
+        return None
+    reading.notes.extend(notes)
     return samples
+
+
+def _column(series: pd.Series, kind: str, head: Column) -> Column | xr.Variable:
+    if kind == "numbers":
+        values = series.to_numpy()
+        values.flags.writeable = True  # nothing else will hold the frame
+        return xr.Variable("sample", numbers.without_fill(values), fastpath=True)
+    if kind == "cells":
+        return Column(series.str.strip().tolist())
+    if series.dtype == bool:  # it stays text, as its first cell is spelled
+        spelled = next((each for each in _TRUTHS if head.cells[0] in each), _TRUTHS[0])
+        return as_labels(spelled)[series.to_numpy(int)]
+    if 2 * len(set(head.cells)) < len(head.cells):  # labels that repeat can share their memory
+        codes, labels = series.factorize()
+        return as_labels(labels.str.strip())[codes]
+    return as_labels(series.str.strip())
 
 
 def _survey(table: Table) -> tuple[set[int], int, list[Line]]:

@@ -125,7 +125,9 @@ class Table:
 
     def ends_at(self, lines: Sequence[Line], at: int, above: Mapping[int, np.ndarray]) -> bool:
         """Whether the footer starts at such a row, given the numbers above it. If so, a note says it."""
-        named = {k: values for k, values in above.items() if any(self.layout.names[k : k + 1])}
+        named = {
+            k: values for k, values in above.items() if k in self.layout.numeric and self.layout.names[k]
+        }
         if found := footers.starts(lines, at, self.width, named):
             label = next((cell for line in lines[at:] for cell in line.cells if is_text(cell)), "")
             what = f"a footer, {label!r}" if label else "empty rows"

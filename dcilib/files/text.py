@@ -25,8 +25,7 @@ _HEAD_SIZE, _FEWEST_LINES = 2**17, 12  # characters of a wide table's head, unle
 
 def read_text_table(reading: Reading) -> xr.Dataset:
     with closing(decoding.lines(reading)) as texts:
-        head, reading = _head(texts, reading)
-        separator = reading.sep or _separator(head, reading)
+        head, separator = _head(texts, reading)
         lines = _split_head(head, separator, reading)
         if not lines:  # says why
             list(split(chain(head, texts), separator, reading))
@@ -40,13 +39,12 @@ def read_text_table(reading: Reading) -> xr.Dataset:
 def read_text_lines(reading: Reading) -> tuple[list[Line], str]:
     """All lines of a small table, and its separator."""
     with closing(decoding.lines(reading)) as texts:
-        head, reading = _head(texts, reading)
-        separator = reading.sep or _separator(head, reading)
+        head, separator = _head(texts, reading)
         return list(split(chain(head, texts), separator, reading)), separator
 
 
-def _head(texts: Iterator[str], reading: Reading) -> tuple[list[str], Reading]:
-    """The first lines, and the reading with any separator that they declare."""
+def _head(texts: Iterator[str], reading: Reading) -> tuple[list[str], str]:
+    """The first lines, and the separator: as given, as they declare it, or as they suggest."""
     head: list[str] = []
     count = size = 0
     for text in texts:
@@ -56,8 +54,8 @@ def _head(texts: Iterator[str], reading: Reading) -> tuple[list[str], Reading]:
         if count >= HEAD or (count >= _FEWEST_LINES and size > _HEAD_SIZE):
             break
     if head and (declared := _DECLARED.fullmatch(head[0])):
-        return ["\n", *head[1:]], replace(reading, sep=reading.sep or declared[1])
-    return head, reading
+        return ["\n", *head[1:]], reading.sep or declared[1]
+    return head, reading.sep or _separator(head, reading)
 
 
 def _split_head(head: list[str], separator: str, reading: Reading) -> list[Line]:

@@ -53,9 +53,7 @@ def read_problem(
     runs = Runs(samples)
     constraints = _constraints(runs, observed, sources)
     used = {name: runs.columns[name] for names, _ in constraints for name in names}
-    sources.notes.extend(
-        weights_notes(samples, used, file)
-    )  # `invert` remarks on those that are not constrained
+    sources.notes.extend(weights_notes(samples, used, file))  # `invert` remarks on the unconstrained ones
     samples = samples.assign({name: each for name, each in used.items() if name not in samples.variables})
     weights = {"r_value": runs.columns["r_value"]} if "r_value" in runs.columns else {}
     if weights and UNREADABLE in weights["r_value"].attrs:

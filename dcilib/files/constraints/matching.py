@@ -169,10 +169,8 @@ def _comparable(predicted: xr.Variable, observed: xr.Variable, name: str, file: 
     for _, side in sides:
         if UNREADABLE in side.attrs and not (asked and _all_labels(side)):
             raise InputError(side.attrs[UNREADABLE])
-    if not any(
-        is_numeric(side) and not np.isnan(side.values).all() for _, side in sides
-    ):  # labels, or empty remarks
-        return asked
+    if not any(is_numeric(side) and not np.isnan(side.values).all() for _, side in sides):
+        return asked  # labels, or empty remarks
     if is_numeric(predicted) and is_numeric(observed):
         return True
     where, text = next((where, side) for where, side in sides if not is_numeric(side))

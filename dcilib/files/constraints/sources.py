@@ -54,15 +54,10 @@ class Sources:
 
     def check_files(self, samples: str) -> None:
         """Refuse a value for a file that is not read."""
+        inputs = (samples, *self.observed, *self.targets)
         for value in (*self.header, *self.sep, *self.components):
-            if (file := value[:-1].rpartition(":")[0]) and file not in (
-                samples,
-                *self.observed,
-                *self.targets,
-            ):
-                raise InputError(
-                    f"{value!r} is for {file}, which is no input. Spell the file's name as there."
-                )
+            if (file := value[:-1].rpartition(":")[0]) and file not in inputs:
+                raise InputError(f"{value!r} is for {file}, which is no input. Spell its name as there.")
 
 
 def for_file(values: Sequence[str], file: str) -> str | None:
