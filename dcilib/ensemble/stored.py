@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -24,7 +24,7 @@ from dcilib.files.atomic import replacing
 SAMPLE_PROBLEMS = "sample_problems"  # an attribute: what is known against the set, as a JSON list
 FAILED = "Failed runs"
 REASONS_KEPT = 10
-_BLOCK_VALUES = 200_000  # read at a time
+_BLOCK_VALUES = 200_000  # read or written at a time
 
 
 @dataclass
@@ -72,7 +72,7 @@ def blocks(samples: xr.Dataset) -> list[Array]:
 
 
 def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any]) -> None:
-    """Write the netCDF file a chunk at a time, so that a later run of a row overwrites an earlier one."""
+    """Write the netCDF file a block at a time. A row's later run overwrites the earlier."""
     assert checkpoint.layout is not None
     layout = checkpoint.layout.assign(naming.to_variables(next(checkpoint.chunks()).parameters[:0]))
     layout = layout.assign(failed=("sample", np.zeros(0, bool))).assign_attrs(attrs)
@@ -81,7 +81,7 @@ def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any
     failures, answered = np.full(size, "", object), np.zeros(size, bool)
     with replacing(checkpoint.path) as temporary, netCDF4.Dataset(temporary, "w") as file:
         variables = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
-        for chunk in checkpoint.chunks():
+        for chunk in _in_blocks(checkpoint.chunks()):
             rows, failed = chunk.rows, chunk.failures()
             failures[rows], answered[rows] = "", chunk.numbers() > 0
             failures[list(failed)] = list(failed.values())
@@ -126,6 +126,19 @@ def open_if_readable(path: Path) -> xr.Dataset | None:
         return open_lazily(path)
     except (OSError, RuntimeError, TypeError, ValueError):
         return None
+
+
+def _in_blocks(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Small chunks joined, since each write to netCDF has a cost of its own."""
+    block, values = [], 0
+    for chunk in chunks:
+        block.append(chunk)
+        values += chunk.parameters.size + sum(each.size for each in chunk.outputs.values())
+        if values >= _BLOCK_VALUES:
+            yield Chunk.joined(block)
+            block, values = [], 0
+    if block:
+        yield Chunk.joined(block)
 
 
 def _copy_layout(source: Path, file: netCDF4.Dataset, size: int) -> dict[str, netCDF4.Variable]:
