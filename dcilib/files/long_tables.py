@@ -25,8 +25,13 @@ _PLAIN_NUMBER = re.compile(r"(?!0\d)[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\
 _TRUTHS = (("False", "True"), ("FALSE", "TRUE"), ("false", "true"))
 
 
-def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Reading) -> xr.Dataset | None:
-    """The table as pandas reads it; None if one of its rows calls for a repair or a remark."""
+def with_pandas(
+    layout: Layout, head: list[Line], separator: str, reading: Reading, padded: bool
+) -> xr.Dataset | None:
+    """The table as pandas reads it; None if one of its rows calls for a repair or a remark.
+
+    Spaces before cells are looked for only if the head is so `padded`, since that takes a fifth longer.
+    """
     body = [line for line in layout.body(head) if not line.marked]
     if not body or any(len(line.cells) != len(layout.names) for line in body):
         return None
@@ -43,7 +48,7 @@ def with_pandas(layout: Layout, head: list[Line], separator: str, reading: Readi
         skipped, count, tail = _survey(table)
         start = table.earliest_footer(tail)
         skipped |= {line.number for line in tail[start:]}
-        frame = _frame(table, kinds, mark, skipped)
+        frame = _frame(table, kinds, mark, skipped, padded)
     except (ValueError, OverflowError) as error:
         if "out of memory" in str(error):
             raise MemoryError from error
@@ -111,7 +116,7 @@ def _kind(head: Column, name: str) -> str:
     return "cells" if head.is_mostly_numbers() else "words"
 
 
-def _frame(table: Table, kinds: list[str], mark: str, skipped: set[int]) -> pd.DataFrame:
+def _frame(table: Table, kinds: list[str], mark: str, skipped: set[int], padded: bool) -> pd.DataFrame:
     end, spaced = table.layout.lines[-1].number, table.separator == SPACES
     missing = sorted(MISSING - {""} if spaced else MISSING)  # or a short row would pass
     numeric = [at for at, kind in enumerate(kinds) if kind == "numbers"]
@@ -125,7 +130,7 @@ def _frame(table: Table, kinds: list[str], mark: str, skipped: set[int]) -> pd.D
             decimal=mark,
             na_values=missing if len(numeric) == len(kinds) else dict.fromkeys(numeric, missing),
             keep_default_na=False,
-            skipinitialspace=True,
+            skipinitialspace=padded,
             compression=None,
             **_exact_floats(),
         )

@@ -30,8 +30,8 @@ def read_text_table(reading: Reading) -> xr.Dataset:
         if not lines:  # says why
             list(split(chain(head, texts), separator, reading))
         layout = find_layout(lines, separator, reading)
-        more = next(texts, "")
-        if more and (samples := with_pandas(layout, lines, separator, reading)) is not None:
+        more, padded = next(texts, ""), any(f"{separator} " in separator + text for text in head)
+        if more and (samples := with_pandas(layout, lines, separator, reading, padded)) is not None:
             return samples
         return Table(layout, separator, reading).read(split(chain(head, [more], texts), separator, reading))
 
