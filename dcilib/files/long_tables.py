@@ -48,6 +48,8 @@ def with_pandas(
         skipped, count, tail = _survey(table)
         start = table.earliest_footer(tail)
         skipped |= {line.number for line in tail[start:]}
+        if skipped and any(b"\r\r" in block for block in decoding.blocks(reading.path)):
+            return None  # pandas counts two lines at such an end, and would skip the wrong ones
         frame = _frame(table, kinds, mark, skipped, padded)
     except (ValueError, OverflowError) as error:
         if "out of memory" in str(error):

@@ -88,3 +88,10 @@ def test_nor_is_one_with_comments_or_a_footer(tmp_path, monkeypatch, footer, new
     samples, says = outcome(tmp_path / "a.csv")
     assert samples["a"].values.tolist() == list(range(2000))
     assert ["left out as a footer" in each for each in says] == [True] * (footer[0] != "#")
+
+
+def test_doubled_carriage_returns_cost_no_row(tmp_path):
+    labels = [f"r{at}" for at in range(2000)]
+    lines = ["run,arm", *(f"{label},a" for label in labels), "# done", ""]
+    (tmp_path / "a.csv").write_bytes("\r\r\n".join(lines).encode())
+    assert dcilib.read(tmp_path / "a.csv")["run"].values.tolist() == labels
