@@ -24,8 +24,8 @@ Bounds = tuple[float, float]
 _HALVINGS = 40
 _SUFFICIENT_GAIN = 0.1  # Armijo's rule: the share of its promised gain that a step must deliver
 _ROUNDING = 1e-13  # of the objective
-_SMALL_DECREMENT = 0.05  # a step that promises less changes the Hessian so little that BFGS can follow it
-_MOST_UPDATES = 10  # by BFGS, before the Hessian is taken anew
+_SMALL_DECREMENT = 0.5  # a step that promises less changes the Hessian so little that BFGS can follow it
+_MOST_UPDATES = 20  # by BFGS, before the Hessian is taken anew
 _JITTER = 1e-13  # of the Hessian's diagonal, for features that are exactly collinear
 
 

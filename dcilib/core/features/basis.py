@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcilib.compiled.jit import over_spans
+from dcilib.compiled.jit import over_spans, threaded
 from dcilib.core import Array
 from dcilib.core.features.piecewise import Features, add_cubics, add_power_sums, fill, frozen, locate
 from dcilib.core.weights import thin
@@ -14,6 +14,8 @@ _CHUNK = 32_768  # points whose running totals stay in the processor's cache
 # A covariance is taken on as many rows as this many multiplications allow, within the next two limits.
 _COVARIANCE_WORK = 2e8
 _MOST_ROWS, _LEAST_ROWS_EACH = 20_000, 6
+_WORTH_TWO_THREADS = 2e7  # multiplications
+_MORE_FOR_MOMENTS = 5  # times as many rows. Moments are met to ten digits, so a better Hessian saves passes
 _RAREST = 1e-6  # an interval with less weight is not worth its own rows in a covariance
 _TINY = 1e-100
 
@@ -84,12 +86,19 @@ class Basis:
     ) -> Array:
         """The weighted sums of the products of b - centres - mean. Of many points, some are used."""
         rows, weights = self.thinned(weights, min(_COVARIANCE_WORK / max(self.size, 1) ** 2, most))
-        scaled = self.matrix(rows, centres)
-        first = weights @ scaled
-        scaled *= np.sqrt(weights)[:, None]
+
+        def of_block(block: slice) -> tuple[Array, Array]:
+            scaled = self.matrix(rows[block], centres)
+            sums = weights[block] @ scaled
+            scaled *= np.sqrt(weights[block])[:, None]
+            return sums, scaled.T @ scaled
+
+        middle = len(rows) // 2 if len(rows) * self.size**2 > _WORTH_TWO_THREADS else 0
+        blocks = threaded(of_block, [slice(middle, None), *[slice(middle)] * bool(middle)])
+        sums, products = (sum(parts[1:], parts[0]) for parts in zip(*blocks, strict=True))
         # The mean is taken off afterwards, which spares a pass over the matrix.
-        cross = np.outer(first - weights.sum() * mean / 2, mean + np.zeros(self.size))
-        return scaled.T @ scaled - cross - cross.T
+        cross = np.outer(sums - weights.sum() * mean / 2, mean + np.zeros(self.size))
+        return products - cross - cross.T
 
     def thinned(self, weights: Array, most: float = _MOST_ROWS) -> tuple[Array, Array]:
         """Rows, with weights that stand in for all. Each interval gets some, so that no tail is lost."""
@@ -97,7 +106,7 @@ class Basis:
         if self.count <= size:
             return np.arange(self.count), weights
         if all(len(each.origins) == 1 for each in self._located):
-            return thin(weights, size)
+            return thin(weights, _MORE_FOR_MOMENTS * size)
         rarities = [np.zeros((len(each.origins), 4)) for each in self._located]
         for rarity, sums in zip(rarities, self._power_sums(weights), strict=True):
             rarity[:, 0] = 1 / (sums[:, 0] + _RAREST * sums[:, 0].sum()) / len(sums)
