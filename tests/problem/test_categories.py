@@ -100,3 +100,22 @@ def test_two_small_surveys_of_one_category_are_pooled(survey):
     answers = [np.arange(40) < 12, np.arange(80) < 30]
     result = dcilib.invert(survey, [("owner", each) for each in answers], method="dual")
     assert np.average(survey.owner, weights=result.r_value) == pytest.approx(42 / 120, abs=0.012)
+
+
+def test_many_uneven_categories_are_met_exactly():
+    random = np.random.default_rng(0)
+    sizes = {"county": 300, "trade": 120}
+    runs = {
+        name: random.choice(size, 40_000, p=random.dirichlet(np.full(size, 3)))
+        for name, size in sizes.items()
+    }
+    wanted = {
+        name: np.bincount(runs[name], random.uniform(0.2, 3, size)[runs[name]])
+        for name, size in sizes.items()
+    }
+    wanted = {name: counts / counts.sum() for name, counts in wanted.items()}
+    result = dcilib.invert(
+        runs, {name: dict(enumerate(each)) for name, each in wanted.items()}, method="dual"
+    )
+    for name, shares in wanted.items():
+        np.testing.assert_allclose(np.bincount(runs[name], result.r_value) / 40_000, shares, atol=1e-8)

@@ -16,6 +16,8 @@ _COVARIANCE_WORK = 2e8
 _MOST_ROWS, _LEAST_ROWS_EACH = 20_000, 6
 _WORTH_TWO_THREADS = 2e7  # multiplications
 _MORE_FOR_MOMENTS = 5  # times as many rows. Moments are met to ten digits, so a better Hessian saves passes
+_MANY_INTERVALS, _RAKINGS = 40, 3  # splines have fewer intervals
+_ROWS_PER_CATEGORY = 40  # of the second largest set of them, which is drawn from by chance
 _RAREST = 1e-6  # an interval with less weight is not worth its own rows in a covariance
 _TINY = 1e-100
 
@@ -102,17 +104,33 @@ class Basis:
 
     def thinned(self, weights: Array, most: float = _MOST_ROWS) -> tuple[Array, Array]:
         """Rows, with weights that stand in for all. Each interval gets some, so that no tail is lost."""
-        size = int(max(most, _LEAST_ROWS_EACH * self.size))
+        sizes = sorted(len(each.origins) for each in self._located)
+        size = int(max(most, _LEAST_ROWS_EACH * self.size, _ROWS_PER_CATEGORY * sum(sizes[-2:-1])))
         if self.count <= size:
             return np.arange(self.count), weights
         if all(len(each.origins) == 1 for each in self._located):
             return thin(weights, _MORE_FOR_MOMENTS * size)
-        rarities = [np.zeros((len(each.origins), 4)) for each in self._located]
-        for rarity, sums in zip(rarities, self._power_sums(weights), strict=True):
-            rarity[:, 0] = 1 / (sums[:, 0] + _RAREST * sums[:, 0].sum()) / len(sums)
+        masses = [sums[:, 0] for sums in self._power_sums(weights)]
+        rarities = [np.outer(1 / (each + _RAREST * each.sum()) / len(each), [1, 0, 0, 0]) for each in masses]
         importance = self._add(rarities) + 1 / weights.sum()
-        rows, stand_ins = thin(weights * importance, size)
-        return rows, stand_ins / importance[rows]
+        # Among many categories, chance would leave some without a row. So those are drawn from in turn, and
+        # each is then given its own weight again.
+        many = [
+            (each.intervals, own)
+            for each, own in zip(self._located, masses, strict=True)
+            if len(own) > _MANY_INTERVALS
+        ]
+        order = (
+            np.lexsort([each for each, _ in sorted(many, key=lambda pair: len(pair[1]))])
+            if many
+            else slice(None)
+        )
+        rows, stand_ins = thin((weights * importance)[order], size)
+        rows = np.arange(self.count)[order][rows] if many else rows
+        stand_ins = stand_ins / importance[rows]
+        for intervals, own in many * _RAKINGS:
+            stand_ins *= (own / (np.bincount(intervals[rows], stand_ins, len(own)) + _TINY))[intervals[rows]]
+        return rows, stand_ins
 
     def _add(self, cubics: list[Array]) -> Array:
         total = np.zeros(self.count)
