@@ -1,8 +1,10 @@
 """Rerun the PDE example as the paper's text states it, and store what the book shows in data/as_stated.nc.
 
-The ensembles stay in build/as_stated/ and are used again; delete that folder to solve them anew.
+The ensembles stay in build/as_stated/ and are used again; delete that folder to solve them anew. With the
+argument `computed`, only the inversions on MrHyDE's runs are repeated, and the rest of the file is kept.
 """
 
+import sys
 import warnings
 from pathlib import Path
 
@@ -21,7 +23,11 @@ SHOWN_MODES = 16
 # The text divides the squared distance by 2 * 0.1. A correlation length is usually squared there.
 ETAS = {"literal": 0.1**0.5, "squared": 0.1}
 CASES = {"separate": paper.SEPARATE, "paired": paper.PAIRED}
-METHODS = {"published": {"stopping": "paper", "kl_tol": 1e-6}, "default": {}, "dual": {"method": "dual"}}
+METHODS = {
+    "published": {"stopping": "paper", "kl_tol": 1e-6},
+    "default": {"method": "iterative"},
+    "dual": {"method": "dual"},
+}
 
 
 def ensemble(reading: str, seed: int, data_generating: bool) -> xr.Dataset:
@@ -69,13 +75,24 @@ def outcomes(initial: xr.Dataset, data_generating: xr.Dataset) -> xr.Dataset:
 def main() -> None:
     names = ("initial", "data_generating")
     tables = {"computed": outcomes(*(dcilib.read(ROOT / "data" / f"darcy_{name}.nc") for name in names))}
-    for reading in ETAS:
-        tables[reading] = outcomes(ensemble(reading, 1, False), ensemble(reading, 2, True))
+    history = f"dcilib {dcilib.__version__}: make as-stated"
+    if sys.argv[1:] == ["computed"]:
+        kept = dcilib.read(OUTPUT).load()
+        tables |= {
+            reading: kept.sel(setup=reading).drop_vars(["setup", "case", "method"]) for reading in ETAS
+        }
+        history = (
+            f"{kept.attrs['history'].partition(';')[0]}; 'computed' again with dcilib {dcilib.__version__}"
+        )
+    else:
+        tables |= {
+            reading: outcomes(ensemble(reading, 1, False), ensemble(reading, 2, True)) for reading in ETAS
+        }
     stored = xr.concat(tables.values(), "setup", data_vars="all", coords="minimal", join="exact")
     stored = stored.assign_coords(setup=list(tables), case=list(CASES), method=list(METHODS))
     stored.attrs = {
         "title": "The paper's PDE example as it was computed, and under two readings of its text",
-        "history": f"dcilib {dcilib.__version__}: make as-stated",
+        "history": history,
         "comment": "'computed' uses MrHyDE's runs in data/. 'literal' and 'squared' use the covariances "
         "exp(-d^2 / 0.2) and exp(-d^2 / 0.02), 10 x 10 modes, 100 x 100 cells, the norm of the velocity, "
         "and independent draws: seed 1 for the initial samples and 2 for the data-generating ones.",
