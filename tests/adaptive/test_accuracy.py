@@ -53,11 +53,19 @@ def test_against_brute_force(model):
 def test_two_distant_clusters_get_their_shares():
     # At each value q, the clusters at 0.1 + q and 0.1 - q share its mass as exp(-0.1 q) to exp(0.1 q).
     target = stats.norm(4.5, 0.2)
-    result = dcilib.adapt(
-        lambda x: {"q": abs(x[:, 0] - 0.1)}, [stats.norm()] * 5, {"q": target}, budget=2000, rounds=3, seed=0
-    )
+    found = []
+    for seed in range(6):  # one result has about 1,000 effective runs, and so a standard error of 0.015
+        result = dcilib.adapt(
+            lambda x: {"q": abs(x[:, 0] - 0.1)},
+            [stats.norm()] * 5,
+            {"q": target},
+            budget=2000,
+            rounds=3,
+            seed=seed,
+        )
+        found.append(np.average(result.parameters[:, 0] > 0, weights=result.r_value))
     share = target.expect(lambda q: 1 / (1 + np.exp(0.2 * q)), lb=3, ub=6)
-    assert np.average(result.parameters[:, 0] > 0, weights=result.r_value) == pytest.approx(share, abs=0.03)
+    assert np.mean(found) == pytest.approx(share, abs=0.02)
 
 
 def test_a_cluster_that_only_the_last_round_touches_is_not_called_sound():

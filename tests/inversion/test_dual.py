@@ -76,3 +76,13 @@ def test_too_few_steps_are_reported(normal_samples):
     with pytest.warns(dcilib.TrustWarning, match="Raise max_epochs"):
         result = dcilib.invert(normal_samples, {"x": stats.norm(1, 0.3)}, method="dual", max_epochs=1)
     assert result.stop_reason == "max_epochs"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_nearly_equal_outputs_still_tell_the_parameters_apart(seed):
+    # Q1 and Q2 have a correlation of 0.96. They are linear, so their means fix those of the parameters.
+    initial, generating = dcilib.paper.linear_samples(2000, seed)
+    result = dcilib.invert(initial, {"Q1": generating.Q1, "Q2": generating.Q2}, method="dual")
+    for name in ("lambda1", "lambda2"):
+        found = np.average(result[name], weights=result.r_value)
+        assert found == pytest.approx(float(generating[name].mean()), abs=0.005)

@@ -17,16 +17,18 @@ from dcilib.core import Array
 from dcilib.core.balance import Balance, block_diagonal
 from dcilib.core.constraint import Conditions
 from dcilib.core.dual.newton import Bounds, Dual, Point
-from dcilib.core.features.splines import carried_over
+from dcilib.core.features.splines import carried_over, trend
 from dcilib.core.weights import effective_size
 
 _RUNS_SLACK = 0.3  # of the runs' own sampling variance, which is added to V: no fit should be finer than that
-_FLOOR = (
-    0.25  # of one subject's variance, for a spline that holds none. More thins the tails of pooled studies
-)
+# The share of one subject's variance that an empty spline gets. More thins the tails of pooled studies.
+_FLOOR = 0.25
 # Times the root of the sample size, these are the splines' ridge over their V. A single line has
 # no chance difference to explain.
 _STIFFNESS, _LOW_STIFFNESS = 2.0, 0.7
+# The same for the straight lines among them. Two QoI that are nearly alike inform by the difference of their
+# means, which the full stiffness would leave unmet. With less than this, a pilot study bends the fit.
+_TREND_STIFFNESS = 3.0
 _FAINTEST_SIGNAL = 0.01  # noise is not undone in a feature where the QoI makes less of the variance
 _STEPS_PER_PASS = 50
 _MOST_RECENTRINGS = 20
@@ -92,6 +94,7 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
     # One factor for all distributions, so that they are pooled in proportion to what they know.
     root = variances[[each.shaping for each in balance.conditions]].max(initial=1e-100) ** -0.5
     is_alone = sum(each.lines for each in balance.constraints) == 1
+    has_rivals = sum(each.shaping for each in balance.conditions) > 1
     for index, each in enumerate(balance.conditions):
         if each.shaping:
             per_draw = each.spread if first else balance.per_draw[index]
@@ -100,13 +103,26 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
             stiffness = root * (_LOW_STIFFNESS if is_alone else _STIFFNESS)
             if each.observed is not each.features:
                 stiffness = np.clip(_FAINTEST_SIGNAL * each.size, 1, max(root * _LOW_STIFFNESS, 1))
-            blocks.append(stiffness * (ridge + floor * np.eye(len(ridge))))
+            ridge += floor * np.eye(len(ridge))
+            blocks.append(stiffness * ridge)
+            if has_rivals and stiffness > _TREND_STIFFNESS:
+                blocks[-1] -= (stiffness - _TREND_STIFFNESS) * _on_trends(ridge, each)
         else:
             # A loose fit has a wide spread, which must not loosen it further: a stated spread comes first.
             ridge = each.known + each.unseen(each.spread) if each.spread.any() else balance.errors[index]
             exact = np.diag(ridge) == 0  # these start with the runs' slack, which keeps the first steps safe
             blocks.append(ridge + _RUNS_SLACK * balance.of_runs[index] * np.outer(exact, exact))
     return block_diagonal(blocks)
+
+
+def _on_trends(ridge: Array, conditions: Conditions) -> Array:
+    """The part of a ridge R that holds back the straight lines T among the features: R T (T' R T)^-1 T' R."""
+    ends = np.cumsum([len(each) for each in conditions.features])
+    trends = np.zeros((len(ridge), len(ends)))
+    for column, (features, end) in enumerate(zip(conditions.features, ends, strict=True)):
+        trends[end - len(features) : end, column] = trend(features)
+    pulled = ridge @ trends
+    return pulled @ np.linalg.pinv(trends.T @ pulled, hermitian=True) @ pulled.T
 
 
 def minimized(stage: Stage, ridge: Array, anchor: Array, precision: float, settings: Settings) -> Stage:

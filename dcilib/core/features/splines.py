@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcilib.core import Array
-from dcilib.core.features.piecewise import Coordinate, Features
+from dcilib.core.features.piecewise import Coordinate, Features, powers
 
 _LONGEST_STEP = 12  # times the median step between quantiles, so that an outlier does not take all the knots
 _NODES = np.array([0.05, 0.3, 0.7, 0.95])  # a cubic is known by its values at four fractions of an interval
@@ -85,3 +85,11 @@ def carried_over(old: Features, coefficients: Array, new: Features) -> Array:
     outside = new.breaks[[0, -1]] + 1 / np.where(new.scales[[0, -1]], new.scales[[0, -1]], np.inf)
     x = np.append(_nodes(new.breaks), outside)
     return np.linalg.lstsq(new.at(x), old.at(x) @ coefficients, rcond=1e-8)[0]
+
+
+def trend(features: Features) -> Array:
+    """The coefficients with which splines add up to a straight line. For steps they are 0."""
+    if not features.table[:, 3].any():
+        return np.zeros(len(features))
+    low, high = features.breaks[[0, -1]]
+    return carried_over(powers(features.coordinate, (low + high) / 2, high - low, [1]), np.ones(1), features)
