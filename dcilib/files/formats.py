@@ -237,8 +237,10 @@ def split_sheet(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def _as_dataset(table: Any) -> xr.Dataset:
     if isinstance(table, pd.DataFrame):
         return frames.from_frame(table)
+    if isinstance(table, xr.Dataset):  # before its values are looked at, which is slow if there are thousands
+        return to_dataset(table)
     wide = isinstance(table, Mapping) and any(getattr(each, "ndim", 1) > 1 for each in table.values())
-    if isinstance(table, xr.Dataset) or wide or column_names(table):
+    if wide or column_names(table):
         return to_dataset(table)
     try:
         series = {name: pd.Series(column).reset_index(drop=True) for name, column in table.items()}

@@ -103,10 +103,11 @@ def cluster_codes(dataset: xr.Dataset, name: Any) -> Array | None:
 def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]:
     """A remark if the first few variables show the runs to be copies, or a chain. `r` is of those with
     weight."""
+    others = {*dataset.coords, "r_value"}
     own = [
         str(name)
         for name, each in dataset.variables.items()
-        if each.dims == ("sample",) and name not in (*dataset.coords, "r_value")
+        if each.dims == ("sample",) and name not in others
     ]
     names = list(dict.fromkeys([*qoi[:1], *own]))[:_MOST_VARIABLES]
     weights, remedy = (

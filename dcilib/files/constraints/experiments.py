@@ -37,14 +37,12 @@ class Experiment:
         if "sample" not in {*observed.dims, *observed.variables} and sample_dimensions(observed):
             self.observed = over_samples(observed)
             self.columns = variables_of(self.observed) | self.columns
-        samples = runs.samples
+        variables, count = runs.samples.variables, runs.samples.sizes["sample"]
         # These have several parts in the samples, such as sensors.
         self.wide = [
             str(name)
             for name in observed.data_vars
-            if name in samples.variables
-            and "sample" in samples[name].dims
-            and samples[name].size > samples.sizes["sample"]
+            if name in variables and "sample" in variables[name].dims and variables[name].size > count
         ]
         for name in self.wide:
             with suppress(InputError):  # which is raised again if the whole variable is asked for
@@ -92,8 +90,9 @@ class Experiment:
         plain = any(self.runs.names.find(name) and is_numeric(each) for name, each in offered.items())
         left = [
             name
-            for name, each in self.observed.data_vars.items()
-            if each.ndim and (plain if name in self.wide else name not in self.columns)
+            for name in self.observed.data_vars
+            if self.observed.variables[name].ndim
+            and (plain if name in self.wide else name not in self.columns)
         ]
         if left:
             self.notes.append(
