@@ -42,4 +42,8 @@ def test_the_stored_trials_cover_every_problem_and_meet_the_targets():
     }
     assert scores(stored)["wrong"] < 0.01
     assert scores(stored)["false alarms"] < 0.02
-    assert stored.groupby(["family", "method"]).apply(scores)["coverage"].dropna().between(0.90, 0.99).all()
+    # The walls should be objected to, which leaves too few Sound results to measure a coverage.
+    is_wall = stored.family == "walls"
+    assert stored[is_wall]["sound"].mean() < 0.05
+    by_family = stored[~is_wall].groupby(["family", "method"]).apply(scores)
+    assert by_family["coverage"].dropna().between(0.90, 0.99).all()
