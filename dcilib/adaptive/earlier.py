@@ -1,7 +1,6 @@
 """Runs that were made before a study, and serve as its first round."""
 
 import hashlib
-import json
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from scipy import stats
 from dcilib.adaptive.answers import parameters_in, runs_in
 from dcilib.core import Array
 from dcilib.ensemble.initial import Initial
-from dcilib.ensemble.stored import FAILED, SAMPLE_PROBLEMS, Naming
+from dcilib.ensemble.stored import FAILED, Naming
 from dcilib.errors import InputError
 from dcilib.problem.samples import as_dataset, weights_of
-from dcilib.results.record import without_record
+from dcilib.results.record import sample_problems, without_record
 
 _FALSE_ALARMS = 1e-5  # the most often that true draws are refused
 _ROUNDED = 0.02  # of a parameter's spread: how far outside its support a table's rounding may put it
@@ -48,7 +47,7 @@ class Earlier:
                 f"The runs of earlier do not come from initial: {fault}. Give all the runs of `simulate` on "
                 "this initial, failed ones too, or leave earlier out."
             )
-        problems = json.loads(samples.attrs.get(SAMPLE_PROBLEMS, "[]"))
+        problems = sample_problems(samples)
         if "failed" in samples and samples["failed"].sum() == samples.attrs.get("failed_samples"):
             problems = [each for each in problems if not each.startswith(FAILED)]  # here, to be judged anew
         self.facts = {"runs": size, "checksum": checksum, "problems": problems}

@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from dcilib.compiled.jit import over_spans
 from dcilib.core import Array
-
-
-def weighted_sum(values: Array, weights: Array) -> float:
-    """The dot product on our own threads. Those of BLAS spin afterwards, and starve ours."""
-    return float(sum(over_spans(lambda a, b: np.einsum("i,i", values[a:b], weights[a:b]), len(values))))
 
 
 def effective_size(weights: Array) -> float:

@@ -17,9 +17,8 @@ _USUAL_LARGEST = 10  # times the mean weight. Among few runs, so heavy a one sho
 _EDGE_RESOLUTION, _ENOUGH_FOR_EDGES = 0.006, 2000
 
 MORE_RUNS = (
-    "If you can run the model, run it more often or use dcilib.adapt. "
-    "If not, drop a constraint, or give only "
-    "its dcilib.Moments."
+    "If you can run the model, run it more often or use dcilib.adapt. If not, drop a constraint, or give "
+    "only its dcilib.Moments."
 )
 
 
@@ -35,8 +34,7 @@ def too_few_runs(balance: Balance, labels: list[str]) -> list[str]:
     if effective < needed:
         return [
             f"Too few samples: the result rests on an effective {effective:.0f} of {len(weights):,}, and "
-            "these "
-            f"targets need {needed:.0f}. {remedy}"
+            f"these targets need {needed:.0f}. {remedy}"
         ]
     is_dominant = weights.max() > max(_HARMLESS_SHARE, _USUAL_LARGEST / len(weights))
     if is_dominant and (k := pareto_k(weights)) > MAX_PARETO_K:
@@ -65,8 +63,8 @@ def too_few_observations(balance: Balance, labels: list[str], reshaped: dict[int
     if scarce := [labels[each.owner] for each in _firsts(balance) if each.shows_shape and _is_scarce(each)]:
         problems.append(
             f"Too few observations: fewer than {MIN_OBSERVATIONS} of {joined(scarce)}, or fewer than "
-            f"{MIN_CLUSTERS} "
-            "subjects, cannot show a distribution. Give more, or give their dcilib.Moments with n."
+            f"{MIN_CLUSTERS} subjects, cannot show a distribution. Give more, or give their dcilib.Moments "
+            "with n."
         )
     intricate = {
         balance.constraints[index].owner

@@ -76,7 +76,7 @@ class Verdict:
     @cached_property
     def conflicts(self) -> list[tuple[int, ...]]:
         """Only the dual method can tell whether a miss is the fault of the targets."""
-        crowded = [any(each.crowded_out > each.unreached / 2 for _, each in parts) for parts in self.parts]
+        crowded = [self._is_crowded_out(owner) for owner in range(len(self.parts))]
         far = [
             owner
             for owner in self.unreached
@@ -94,10 +94,13 @@ class Verdict:
         ]
 
     @cached_property
+    def blamed(self) -> set[int]:
+        return {owner for conflict in self.conflicts for owner in conflict}
+
+    @cached_property
     def problems(self) -> list[str]:
         """Causes come before symptoms. A sound result has none."""
-        blamed = {owner for conflict in self.conflicts for owner in conflict}
-        problems = [self._out_of_reach(owner) for owner in self.unreached if owner not in blamed]
+        problems = [self._out_of_reach(owner) for owner in self.unreached if owner not in self.blamed]
         problems += map(self._contradiction, self.conflicts)
         problems = problems or self._too_tight()
         explained = bool(problems)
@@ -110,7 +113,7 @@ class Verdict:
         return problems + too_few_observations(self.balance, self.labels, self.run.reshaped)
 
     def misfits(self) -> list[Misfit]:
-        blamed, found = {owner for conflict in self.conflicts for owner in conflict}, []
+        found = []
         for owner, parts in enumerate(self.parts):
             comparisons = [each for _, each in parts]
             shifts = [each.mean_shift for each in comparisons if not np.isnan(each.mean_shift)]
@@ -122,7 +125,7 @@ class Verdict:
                     max(ratios, key=lambda ratio: abs(ratio - 1), default=np.nan),
                     parts[0][0].size,
                     max(shifts, key=abs, default=np.nan),
-                    float(not (self.failures[owner] or owner in blamed or parts[0][0].obstacle)),
+                    float(not (self.failures[owner] or owner in self.blamed or parts[0][0].obstacle)),
                 )
             )
         return found
@@ -134,6 +137,10 @@ class Verdict:
 
     def _share_unreached(self, owner: int) -> float:
         return min(sum(constraint.share * each.unreached for constraint, each in self.parts[owner]), 1.0)
+
+    def _is_crowded_out(self, owner: int) -> bool:
+        """Whether most of its unreached mass lies among runs that some constraint excludes."""
+        return any(each.crowded_out > each.unreached / 2 for _, each in self.parts[owner])
 
     def _is_beyond_reach(self, owner: int) -> bool:
         """A label among several counts for its share."""
@@ -153,11 +160,11 @@ class Verdict:
     def _out_of_reach(self, owner: int) -> str:
         if obstacle := self.parts[owner][0][0].obstacle:
             return f"Out of reach: {obstacle[0].lower()}{obstacle[1:]}"
-        crowded = any(each.crowded_out > each.unreached / 2 for _, each in self.parts[owner])
+        crowded = self._is_crowded_out(owner)
         return (
             f"Out of reach: {self._share_unreached(owner):.1%} of the observed mass of "
-            f"{self.labels[owner]!r} lies "
-            f"where no sample does{' that the constraints allow' * crowded}. {_MORE_REACH}"
+            f"{self.labels[owner]!r} lies where no sample does{' that the constraints allow' * crowded}. "
+            f"{_MORE_REACH}"
         )
 
     # Do the targets agree?
@@ -191,8 +198,7 @@ class Verdict:
         ratios = free.weights / free.runs.initial
         return [
             f"Bounds too tight: no weights within weight_bounds=({bounds[0]:g}, {bounds[1]:g}) meet the "
-            "targets. "
-            f"Without bounds they do, and range from {ratios.min():.2g} to {ratios.max():.3g}. "
+            f"targets. Without bounds they do, and range from {ratios.min():.2g} to {ratios.max():.3g}. "
             "Widen the bounds."
         ]
 
@@ -208,8 +214,7 @@ class Verdict:
         ]
         return (
             f"Missed: the weighted samples are further from {joined(list(missed))} than sampling error "
-            "explains"
-            f"{': ' * bool(details)}{'; '.join(details)}."
+            f"explains{': ' * bool(details)}{'; '.join(details)}."
         )
 
     def _remedy(self, said: bool) -> str:

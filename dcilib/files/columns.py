@@ -49,7 +49,7 @@ class Column:
             return None  # with no number beside it, "-" is a label
         if given or not readings:
             return given if given in readings else None
-        european = proven == {","} or (not proven and separator == ";")
+        european = is_european(proven, separator)
         if len(readings) == 1:  # where points are decimal, 1,2 is a pair of labels
             return None if "," in readings and "." in proven and separator != ";" else next(iter(readings))
         cells = self.cells
@@ -104,6 +104,11 @@ class Column:
 def proven_marks(columns: Iterable[Column]) -> set[str]:
     """The decimal marks that some column cannot be read without."""
     return {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
+
+
+def is_european(proven: set[str], separator: str) -> bool:
+    """Whether a table has decimal commas, by its `proven` marks or else by its separator."""
+    return proven == {","} or (not proven and separator == ";")
 
 
 def as_labels(cells: Any) -> xr.Variable:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from dcilib.files import decoding, numbers
 from dcilib.files.cells import SPACES, Line, Reading, split
-from dcilib.files.columns import Column, as_labels, proven_marks
+from dcilib.files.columns import Column, as_labels, is_european, proven_marks
 from dcilib.files.layout import TELLING_COLUMNS, Layout
 from dcilib.files.numbers import MISSING, is_whole
 from dcilib.files.table import TAIL, Table
@@ -39,7 +39,7 @@ def with_pandas(
         return None
     heads = [Column(cells) for cells in zip(*(line.cells for line in body), strict=True)]
     proven = proven_marks(heads[:TELLING_COLUMNS])
-    mark = reading.decimal or ("," if proven == {","} or (not proven and separator == ";") else ".")
+    mark = reading.decimal or ("," if is_european(proven, separator) else ".")
     kinds = [_kind(column, name) for column, name in zip(heads, layout.names, strict=True)]
     if mark == separator:
         return None

@@ -117,10 +117,7 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
 
 def _on_trends(ridge: Array, conditions: Conditions) -> Array:
     """The part of a ridge R that holds back the straight lines T among the features: R T (T' R T)^-1 T' R."""
-    ends = np.cumsum([len(each) for each in conditions.features])
-    trends = np.zeros((len(ridge), len(ends)))
-    for column, (features, end) in enumerate(zip(conditions.features, ends, strict=True)):
-        trends[end - len(features) : end, column] = trend(features)
+    trends = block_diagonal([trend(each)[:, None] for each in conditions.features])
     pulled = ridge @ trends
     return pulled @ np.linalg.pinv(trends.T @ pulled, hermitian=True) @ pulled.T
 

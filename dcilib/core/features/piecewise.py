@@ -87,6 +87,11 @@ def within(coordinate: Coordinate, lows: Array, highs: Array) -> Features:
     return steps(coordinate, breaks, (starts >= lows) & (starts < highs))
 
 
+def outside(coordinate: Coordinate, low: float, high: float) -> Features:
+    """The indicator of all that lies outside one such range."""
+    return steps(coordinate, np.array([low, np.nextafter(high, np.inf)]), np.array([[1], [0], [1]]))
+
+
 def indicators(coordinate: Coordinate, heights: Array) -> Features:
     """Functions of a coordinate that numbers some classes from 0, with `heights` over (class, function)."""
     return steps(coordinate, np.arange(1, len(heights)) - 0.5, heights)

@@ -17,6 +17,8 @@ from dcilib.errors import InputError
 from dcilib.problem.samples import with_range
 
 CHECK_THE_VALUE = "Check the value and its units, or widen the initial distribution."
+MAX_DIMENSION = 12  # of a joint distribution
+ROUNDING = 0.005  # in standard deviations of a feature: published figures are rounded
 PLAUSIBLE_ERRORS = 4  # an uncertain value further than this outside the runs' range is impossible too
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dcilib.core import Array
 from dcilib.core.constraint import Stated, stated_conditions
-from dcilib.core.features.piecewise import Line, steps
+from dcilib.core.features.piecewise import Line, outside
 from dcilib.errors import InputError
 from dcilib.problem.alignment import flat_groups, for_each_label
 from dcilib.problem.scope import Scope
@@ -80,21 +80,14 @@ class Between(Target):
         for own, values in zip(ends, predicted.columns, strict=True):
             if values.dtype == np.float32:  # or 0.3 itself would lie outside a range that ends there
                 own[:] = own.clip(-1e38, 1e38).astype(np.float32)
-        outside = [
-            steps(
-                Line.axis(axis, len(points)),
-                np.array([low, np.nextafter(high, np.inf)]),
-                np.array([[1], [0], [1]]),
-            )
-            for axis, (low, high) in enumerate(ends)
-        ]
+        strays = [outside(Line.axis(axis, len(points)), *own) for axis, own in enumerate(ends)]
         none = np.zeros(len(points))
         constraint = Stated(
             points=points,
             size=np.inf,
-            wanted=stated_conditions(outside, none - np.inf, none, np.inf),
+            wanted=stated_conditions(strays, none - np.inf, none, np.inf),
             tolerance=none + _STRAY_WEIGHT,
-            excluded=outside,
+            excluded=strays,
             scope=Scope(list(predicted.names)),
             picture=Picture(ranges=ends),
         )

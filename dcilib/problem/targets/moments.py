@@ -12,13 +12,14 @@ import xarray as xr
 
 from dcilib.core import Array
 from dcilib.core.constraint import Stated, stated_conditions
-from dcilib.core.features.piecewise import Features, Line, Product, powers, steps
+from dcilib.core.features.piecewise import Line, Product, outside, powers
 from dcilib.errors import InputError
 from dcilib.problem.alignment import for_each_label, is_wide, values_by_label
 from dcilib.problem.scope import Scope
 from dcilib.problem.targets.base import (
     CHECK_THE_VALUE,
     PLAUSIBLE_ERRORS,
+    ROUNDING,
     Picture,
     Predicted,
     Reading,
@@ -32,7 +33,6 @@ from dcilib.problem.targets.base import (
 from dcilib.problem.targets.between import Between, ends_of, without_ranges
 
 _SCALE_ROWS = 20_000  # the unit of a feature only needs to be roughly right
-_ROUNDING = 0.005  # in standard deviations: published figures are rounded
 _ROUNDED_SPREAD = 0.03  # a standard deviation given to two digits
 
 
@@ -147,10 +147,10 @@ class Moments(Target):
             points=points,
             size=size,
             wanted=stated_conditions(features, low, high, size, spread, stated),
-            tolerance=np.full(len(low), _ROUNDING),
+            tolerance=np.full(len(low), ROUNDING),
             moments=partial(_shift_and_ratio, terms, low, high),
             excluded=[
-                _all_but(axis, len(names), edge)
+                outside(Line.axis(axis, len(names)), edge, edge)
                 for axis in axes
                 for edge in _edges(means[axis], ranges[axis])
                 if exact_means[axis]
@@ -232,12 +232,6 @@ def _edges(mean: Array, ends: Array) -> list[float]:
     return [edge for edge, bound in zip(ends, mean[::-1], strict=True) if edge == bound]
 
 
-def _all_but(axis: int, dimension: int, value: float) -> Features:
-    return steps(
-        Line.axis(axis, dimension), np.array([value, np.nextafter(value, np.inf)]), np.array([[1], [0], [1]])
-    )
-
-
 def _obstacle(
     names: tuple[str, ...], ranges: Array, means: Array, spreads: Array | None, slack: Array, bessel: float
 ) -> str:
@@ -254,8 +248,7 @@ def _obstacle(
         ):
             return (
                 f"The standard deviation {spreads[axis, 0]:g} of {name!r} is more than "
-                f"{range_text(least, most)}, "
-                f"allows around that mean: {widest:.4g}. {CHECK_THE_VALUE}"
+                f"{range_text(least, most)}, allows around that mean: {widest:.4g}. {CHECK_THE_VALUE}"
             )
     return ""
 
