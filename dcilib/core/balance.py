@@ -168,8 +168,8 @@ class Balance:
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy has this too, but its linear algebra is slow to import."""
-    ends = np.cumsum([0, *map(len, blocks)])
-    matrix = np.zeros((ends[-1], ends[-1]))
-    for block, start, stop in zip(blocks, ends, ends[1:], strict=False):
-        matrix[start:stop, start:stop] = block
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    matrix = np.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix[top:bottom, left:right] = block
     return matrix

@@ -12,9 +12,8 @@ from dcilib.core.weights import effective_size
 if TYPE_CHECKING:
     from dcilib.core.distribution import Distribution
 
-Findings = list[
-    tuple[Gap, Features]
-]  # a gap with the part that chance explains, and the features that show it
+#: Each is a gap with the part that chance explains, and the features that show it.
+Findings = list[tuple[Gap, Features]]
 
 RUNS_FOR_SHAPE = 100  # effective; fewer cannot show a joint shape
 # Limits. Each has a part for sampling error, and a floor under which a misfit does not matter in practice.
@@ -26,9 +25,8 @@ _SPREAD_ERRORS, _SPREAD_FLOOR = 2.0, 0.07  # Algorithm 1's smoothing always chan
 _SHAPE_FLOOR = 0.03
 _WORTH_A_WITNESS = 0.005
 _CHANCE_ERRORS = 2.5  # standard errors, by which other constraints or noise may move a mean
-_OUTSIDE_BY_CHANCE = (
-    10  # n runs, however well placed, leave up to this over n of a target outside their range
-)
+# n runs, however well placed, leave up to this over n of a target outside their range.
+_OUTSIDE_BY_CHANCE = 10
 
 
 def compare(target: "Distribution", standing: Standing) -> Comparison:

@@ -61,9 +61,8 @@ class Options:
             low = high = np.nan
         if not 0 <= low < 1 < high:
             raise InputError(
-                f"weight_bounds is {self.weight_bounds!r}. The weights have the mean 1, so give a floor "
-                "from 0 to "
-                "below 1 and a cap above 1, as in (0.2, 5)."
+                f"weight_bounds is {self.weight_bounds!r}. The weights have the mean 1, so give a floor from "
+                "0 to below 1 and a cap above 1, as in (0.2, 5)."
             )
         return low, high
 

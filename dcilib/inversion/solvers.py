@@ -87,9 +87,8 @@ def run_iterative(
     except SingularError as error:
         raise InputError(
             f"The joint constraint {readings[error.args[0]].label!r} is singular: its QoI are linearly "
-            "dependent, "
-            "or have too few observations, so they have no joint density. Constrain them separately, drop "
-            "one, or use method='dual'."
+            "dependent, or have too few observations, so they have no joint density. Constrain them "
+            "separately, drop one, or use method='dual'."
         ) from None
     except CollapsedError as error:
         raise Collapse(

@@ -124,9 +124,8 @@ def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]
             ]
         if _is_chain(values, weights):
             return [
-                f"Neighbouring runs are alike in {name!r}, as in a Markov chain or in clusters. "
-                f"{remedy}, with a "
-                "variable that numbers the clusters, or blocks much longer than the chain's memory."
+                f"Neighbouring runs are alike in {name!r}, as in a Markov chain or in clusters. {remedy}, "
+                "with a variable that numbers the clusters, or blocks much longer than the chain's memory."
             ]
     return []
 

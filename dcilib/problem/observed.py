@@ -82,8 +82,7 @@ def _beside(given: Any, values: Any, length: int, label: str, what: str) -> Arra
     if array.shape != (length,):
         raise InputError(
             f"There are {length:,} observations of {label!r}, but their {what}s have the shape "
-            f"{array.shape}. "
-            f"Give one {what} for each."
+            f"{array.shape}. Give one {what} for each."
         )
     return array
 
@@ -220,7 +219,6 @@ def _columns(names: tuple[str, ...], target: Any) -> list[Array]:
         flipped = array.ndim == 2 and array.shape[0] == len(names)
         raise InputError(
             f"The observations of {label!r} have the shape {array.shape}, but need (m, {len(names)}): a row "
-            "for each observation. "
-            f"{'Transpose the array.' if flipped else 'Give one column for each name.'}"
+            f"for each observation. {'Transpose the array.' if flipped else 'Give one column for each name.'}"
         )
     return [as_array(values, label) for values in array.T]

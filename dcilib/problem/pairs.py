@@ -12,8 +12,7 @@ from dcilib.problem.containers import column_names, to_dataset
 from dcilib.problem.matching import matched
 from dcilib.problem.samples import Names, as_names
 from dcilib.problem.targets import Observations
-from dcilib.problem.targets.base import Target
-from dcilib.problem.targets.observations import MAX_DIMENSION
+from dcilib.problem.targets.base import MAX_DIMENSION, Target
 
 Observed = Mapping[Any, Any] | Sequence[tuple[Names, Any]]
 Pair = tuple[tuple[str, ...], Any]

@@ -91,8 +91,7 @@ def reweight(result: xr.Dataset, samples: SampleSet) -> xr.Dataset:
     if fit is None or fit.theta is None:
         raise InputError(
             "This result has no fitted ratio: Algorithm 1 finds weights only at its own samples, tables "
-            "keep no "
-            "fit, and releases before 0.3 stored none. Call dcilib.invert again with method='dual'."
+            "keep no fit, and releases before 0.3 stored none. Call dcilib.invert again with method='dual'."
         )
     dataset = as_dataset(samples)
     # A result's own r-values are not initial weights.

@@ -22,10 +22,8 @@ from dcilib.core.weights import effective_size, thin
 
 _DRAWS = 8000  # from the updated weights, which stand in for them
 _KNOTS = 62  # of each broken line; enough to follow a spline
-_MOST_AXES, _LEADING = (
-    8,
-    1e-3,
-)  # of a larger group, only so many count, with this share of the largest variance
+# Of a larger group only so many axes count, if they have this share of the largest variance.
+_MOST_AXES, _LEADING = 8, 1e-3
 _MARGIN = 0.25  # how far the lines go on past the draws, as a share of the span of those
 
 

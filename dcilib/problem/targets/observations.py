@@ -18,12 +18,11 @@ from dcilib.problem.observed import Table, table_of
 from dcilib.problem.samples import as_points, finite
 from dcilib.problem.scope import index_of, texts_of
 from dcilib.problem.targets import distribution, series
-from dcilib.problem.targets.base import Predicted, Reading, Subjects, Target, check_shared
+from dcilib.problem.targets.base import MAX_DIMENSION, Predicted, Reading, Subjects, Target, check_shared
 from dcilib.problem.targets.between import Between
 from dcilib.problem.targets.noise import check_noise_fits, noise_draws
 from dcilib.problem.targets.shares import Categories, are_shares, is_discrete
 
-MAX_DIMENSION = 12
 _LEAST_IN_STRATUM = 3  # observations of a label; fewer give its share, but no distribution
 
 

@@ -15,6 +15,7 @@ from dcilib.problem.scope import Scope
 from dcilib.problem.targets.base import (
     CHECK_THE_VALUE,
     PLAUSIBLE_ERRORS,
+    ROUNDING,
     Picture,
     Predicted,
     Reading,
@@ -26,7 +27,6 @@ from dcilib.problem.targets.base import (
 )
 
 _TIE_MARGIN = 1e-3  # keeps a quantile that many runs share clear of the edge of their mass
-_ROUNDING = 0.005  # in standard deviations of a step: published figures are rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ class Quantiles(Target):
             wanted=stated_conditions(
                 [below], levels, levels, size, spread, np.diag(of_shares**2), are_shares=True
             ),
-            tolerance=_ROUNDING * np.sqrt(np.diag(spread)),
+            tolerance=ROUNDING * np.sqrt(np.diag(spread)),
             scope=Scope(list(predicted.names)),
             picture=Picture(quantiles=(values, levels)),
         )

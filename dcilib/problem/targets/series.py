@@ -12,20 +12,17 @@ from dcilib.core.weights import thin
 from dcilib.errors import InputError
 from dcilib.problem.samples import as_points, finite
 from dcilib.problem.targets import distribution
-from dcilib.problem.targets.base import Predicted, Reading, for_each
+from dcilib.problem.targets.base import MAX_DIMENSION, Predicted, Reading, for_each
 from dcilib.problem.targets.noise import noise_draws
 
-_MOST_COMPONENTS = 12
 _ROWS = 20_000  # of the runs; enough to find their directions
-_LEAST_SPREAD = (
-    1e-2  # of the leading direction's. Without a stated noise, a direction with less does not count
-)
+# A share of the leading direction's. Without a stated noise, a direction with less does not count.
+_LEAST_SPREAD = 1e-2
 _ROUNDING = 1e-6  # of the leading direction's spread; the runs do not vary at all along one with less
 _WIDER_THAN_RUNS = 2  # the recordings may spread this much further than the runs along a direction left out
 _WIDER_THAN_NOISE = 1.25  # a stated noise is only roughly right
-_CHANCE = (
-    3  # Gaussian noise passes the expected largest singular value by so much less than once in a hundred
-)
+# Gaussian noise passes the expected largest singular value by so much less than once in a hundred.
+_CHANCE = 3
 
 
 def joined(pairs: list[tuple[tuple[str, ...], Any]], noises: list[Any]) -> tuple[tuple[str, ...], Any, Any]:
@@ -78,7 +75,7 @@ def read(predicted: Predicted, columns: list[Array], rows: Rows, noise: Any, cou
     spreads = np.sqrt(np.maximum(variances, 0))
     level = _LEAST_SPREAD * spreads[0] if noise is None else 1.0
     available, above = (int(np.count_nonzero(spreads > least)) for least in (_ROUNDING * spreads[0], level))
-    kept = min(max(above, 1), _MOST_COMPONENTS) if isinstance(count, str) else count
+    kept = min(max(above, 1), MAX_DIMENSION) if isinstance(count, str) else count
     if kept > available:
         raise InputError(
             f"The runs of {label!r} vary along {available} directions, not {kept}. Ask for fewer components."

@@ -59,8 +59,8 @@ class Categories:
         if len(self.levels) > MAX_CATEGORIES:
             raise InputError(
                 f"The predicted {self.label!r} takes {len(self.levels):,} values, but a categorical "
-                "constraint may "
-                f"have {MAX_CATEGORIES:,}. Merge categories, or give numbers as samples or a density."
+                f"constraint may have {MAX_CATEGORIES:,}. Merge categories, or give numbers as samples or a "
+                "density."
             )
         if len(self.levels) == 1:
             raise InputError(
