@@ -22,6 +22,8 @@ from dcilib.problem.targets.base import Reading
 
 _SETTINGS = Settings(max_steps=100, refine=False)
 _SAME_START = 25  # characters of two errors that show them to be one; the rest may quote the values
+# Of a target. With more, the weights pile on the highest prediction, and the runs would all go to one place.
+_MOST_UNREACHED = 0.5
 _MADE_UP = 400  # samples, on which to check the targets
 _WIDENINGS = 4.0 ** np.arange(5)  # of the predictions' scatter, when looking for a target beyond them
 
@@ -82,10 +84,14 @@ class Goal:
                     return None
                 constraints = [each for reading in readings for each in reading.constraints]
                 runs = Runs(initial / initial.sum(), live_runs(constraints, len(initial)))
-                updated = solve_dual(constraints, runs, _SETTINGS)[0].r
+                run, balance = solve_dual(constraints, runs, _SETTINGS)
+                comparisons = balance.compare(balance.gaps, thorough=False)
         except InputError:  # the fault may lie with the predictions; the runs themselves are checked later
             return None
-        return updated if np.isfinite(updated).all() and updated.any() else None
+        unreached = max(
+            each.share * own.unreached for each, own in zip(constraints, comparisons, strict=True)
+        )
+        return run.r if unreached < _MOST_UNREACHED and np.isfinite(run.r).all() and run.r.any() else None
 
     def locate(self, values: Array, limits: Array, random: np.random.Generator) -> tuple[Array, Array]:
         """The mean and standard deviation that each column takes under its own constraint alone.

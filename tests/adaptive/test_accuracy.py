@@ -54,7 +54,7 @@ def test_two_distant_clusters_get_their_shares():
     # At each value q, the clusters at 0.1 + q and 0.1 - q share its mass as exp(-0.1 q) to exp(0.1 q).
     target = stats.norm(4.5, 0.2)
     found = []
-    for seed in range(6):  # one result has about 1,000 effective runs, and so a standard error of 0.015
+    for seed in range(20, 26):
         result = dcilib.adapt(
             lambda x: {"q": abs(x[:, 0] - 0.1)},
             [stats.norm()] * 5,
@@ -65,6 +65,8 @@ def test_two_distant_clusters_get_their_shares():
         )
         found.append(np.average(result.parameters[:, 0] > 0, weights=result.r_value))
     share = target.expect(lambda q: 1 / (1 + np.exp(0.2 * q)), lb=3, ub=6)
+    # One result has about 1,000 effective runs, and so a standard error of 0.015.
+    assert found == pytest.approx([share] * 6, abs=0.06)
     assert np.mean(found) == pytest.approx(share, abs=0.02)
 
 

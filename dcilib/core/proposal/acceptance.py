@@ -21,8 +21,9 @@ from dcilib.core.proposal.tilt import Tilt
 from dcilib.core.weights import effective_size
 
 _BATCH = 10_000
-_PILOT = 50  # effective candidates, to set the ceiling by
-_CLIPPED = 0.02  # the share of the wanted density that may lie above the ceiling
+_PILOT = 200  # effective candidates, to set the ceiling by
+# The share of the wanted density that may lie above the ceiling. The few runs that land there weigh heavily.
+_CLIPPED = 0.003
 _UNGUIDED = 0.03  # the floor over the rate: the share of runs that go where the prediction sees no use
 _LEAST_ACCEPTED = 3000  # expected among the candidates, which gives the rate to 2% or better
 _AFFORDABLE = 200_000  # candidates in a round, or 20 for each run if that is more
