@@ -9,12 +9,14 @@ from scripts.figures.agreement import RANDOM_TAG, reconciled
 
 # The notebooks store only the plain text of each output: see scripts/store_outputs.py.
 NOT_STORED = ("image/svg+xml", "text/html", "text/latex", "text/markdown")
+DEPENDS_ON_ROUNDING = {r"after \d+ Newton steps": "after some Newton steps"}
 DIGESTS = ("<Figure>", "<Stepper")
 
 
 def pytest_collectstart(collector):
     if hasattr(collector, "skip_compare"):
         collector.skip_compare += NOT_STORED
+        collector.sanitize_patterns |= DEPENDS_ON_ROUNDING
 
 
 def pytest_itemcollected(item):

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 
@@ -51,6 +52,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
         loop._cache = _ForgivingCache(function)  # what cache=True does with Numba's class
     return loop
+
+
+def frozen(values: np.ndarray) -> np.ndarray:
+    """A read-only view. Users' arrays may be either, and Numba would compile each loop for both."""
+    view = np.ascontiguousarray(values, float).view()
+    view.flags.writeable = False
+    return view
 
 
 class _CompilingNotice(event.Listener):

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from dcilib.compiled.jit import compiled, frozen
 from dcilib.core import Array
+
+_LOTS, _GOLDEN = 2**32, 2_654_435_769  # their ratio is the golden one
 
 
 def effective_size(weights: Array) -> float:
@@ -58,18 +61,27 @@ def systematic(weights: Array, size: int, offset: float = 0.5) -> Array:
 
 
 def thin(weights: Array, size: int) -> tuple[Array, Array]:
-    """At most `size` distinct rows, with weights that stand in for the whole set."""
+    """About `size` distinct rows or fewer, with weights that stand in for the whole set.
+
+    Heavy rows are kept as they are, and a light row that is drawn stands for those passed over. Each row has
+    a fixed lot of its own. Were they drawn by cumulated weight, a change in the last digit of one weight
+    could change all later rows, and another machine would give visibly different results.
+    """
     if len(weights) <= size:
         return np.arange(len(weights)), weights
-    # Heavy rows are kept as they are; a light row that is drawn stands for those passed over.
     unit = weights.sum() / size
-    drawn = weights / unit  # changed in place, since new arrays of this size cost more than the arithmetic
-    np.minimum(drawn, 1.0, out=drawn)
-    np.cumsum(drawn, out=drawn)
-    drawn += 0.5
-    np.floor(drawn, out=drawn)
-    rows = np.flatnonzero(np.append(drawn[0] > 0, drawn[1:] > drawn[:-1]))
+    rows = np.flatnonzero(_are_drawn(frozen(weights), unit))
     return rows, np.maximum(weights[rows], unit)
+
+
+@compiled
+def _are_drawn(weights: Array, unit: float) -> Array:
+    """The lots are multiples of the golden ratio, modulo 1, which spread evenly over any range of rows."""
+    drawn = np.empty(len(weights), np.bool_)
+    for row in range(len(weights)):
+        lot = (row * _GOLDEN + _LOTS // 2) % _LOTS
+        drawn[row] = lot * (unit / _LOTS) < weights[row]
+    return drawn
 
 
 def inclusion_chances(weights: Array, size: int) -> Array:

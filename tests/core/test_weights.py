@@ -28,3 +28,11 @@ def test_thinning_keeps_weighted_means():
     assert np.average(values[rows], weights=weights) == pytest.approx(
         np.average(values, weights=np.exp(2 * values)), abs=0.02
     )
+
+
+def test_a_small_change_of_one_weight_changes_no_other_row():
+    weights = np.random.default_rng(0).exponential(size=100_000)
+    changed = weights.copy()
+    changed[0] += 0.5
+    changed[-1] -= 0.5
+    assert set(thin(weights, 5000)[0]) ^ set(thin(changed, 5000)[0]) <= {0, len(weights) - 1}

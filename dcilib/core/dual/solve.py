@@ -18,7 +18,9 @@ from dcilib.core.weights import effective_size
 
 MOST_LINES = 1000
 _COARSE_RUNS = 2  # for each line, which buys two knots: enough to tell how many runs will count
-_ROUGH, _FINE, _EXACT = 0.05, 1e-4, 1e-10  # precisions of a pass, in standard deviations
+# Precisions of a pass, in standard deviations. What an anchor lacks in the tails, the last pass does not
+# make up. Below that of exact targets, the steps would only follow rounding.
+_ROUGH, _FOR_ANCHOR, _FINE, _EXACT = 0.1, 0.01, 1e-4, 1e-9
 _EXACT_RIDGE, _EXACT_MISFIT = 1e-13, 1e-8
 _MOVED_BY_RAKING = 3  # observations' worth of weight. More shows that other targets object to it
 _MOST_REFINEMENTS = 8  # two or three are usual
@@ -87,7 +89,7 @@ def _first_passes(
         weights, steps = tilted(basis.combine(theta, 0 * theta), runs, settings.bounds).weights, ()
     stage = Stage(Balance(constraints, conditions, runs, weights, basis), theta, steps)
     if any(each.lines for each in constraints):
-        stage = minimized(stage, ridge_of(stage.balance), 0 * theta, _ROUGH, settings)
+        stage = minimized(stage, ridge_of(stage.balance), 0 * theta, _FOR_ANCHOR, settings)
     return coarse, fineness, stage
 
 
@@ -173,7 +175,7 @@ def _refined(stage: Stage, fineness: list[float], settings: Settings) -> tuple[S
         conditions = conditions_of(constraints, runs.live, fineness, witnesses)
         balance = Balance(constraints, conditions, runs, stage.balance.weights)
         stage = Stage(balance, stage.carried_to(conditions), stage.steps)
-        stage = _settled(minimized(stage, ridge_of(balance), stage.anchor, _ROUGH, settings), settings)
+        stage = _settled(minimized(stage, ridge_of(balance), stage.anchor, _FOR_ANCHOR, settings), settings)
     return stage, dict.fromkeys(joint, float(np.abs(stage.balance.weights - plain).sum() / 2))
 
 

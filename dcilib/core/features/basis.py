@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcilib.compiled.jit import over_spans, threaded
+from dcilib.compiled.jit import frozen, over_spans, threaded
 from dcilib.core import Array
-from dcilib.core.features.piecewise import Features, add_cubics, add_power_sums, fill, frozen, locate
-from dcilib.core.weights import thin
+from dcilib.core.features.piecewise import Features, add_cubics, add_power_sums, fill, locate
+from dcilib.core.weights import systematic, thin
 
 _CHUNK = 32_768  # points whose running totals stay in the processor's cache
 # A covariance is taken on as many rows as this many multiplications allow, within the next two limits.
@@ -63,7 +63,11 @@ class Basis:
 
     def combine(self, coefficients: Array, centres: Array) -> Array:
         """(b - centres) . coefficients, at each point."""
-        cubics = [_centred(each, centres) @ coefficients[each.columns] for each in self._located]
+        cubics = [np.zeros((len(each.origins), 4)) for each in self._located]
+        for each, cubic in zip(self._located, cubics, strict=True):
+            own, inside = coefficients[each.columns], cubic[: len(each.table)]
+            np.matmul(each.table, own, out=inside)
+            inside[:, 0] -= centres[each.columns] @ own
         return self._add(cubics)
 
     def means(self, weights: Array) -> tuple[Array, Array]:
@@ -120,14 +124,13 @@ class Basis:
             for each, own in zip(self._located, masses, strict=True)
             if len(own) > _MANY_INTERVALS
         ]
-        order = (
-            np.lexsort([each for each, _ in sorted(many, key=lambda pair: len(pair[1]))])
-            if many
-            else slice(None)
-        )
-        rows, stand_ins = thin((weights * importance)[order], size)
-        rows = np.arange(self.count)[order][rows] if many else rows
-        stand_ins = stand_ins / importance[rows]
+        chances = weights * importance
+        if not many:
+            rows, stand_ins = thin(chances, size)
+            return rows, stand_ins / importance[rows]
+        order = np.lexsort([each for each, _ in sorted(many, key=lambda pair: len(pair[1]))])
+        rows = order[np.unique(systematic(chances[order], size))]
+        stand_ins = np.maximum(chances[rows], chances.sum() / size) / importance[rows]
         for intervals, own in many * _RAKINGS:
             stand_ins *= (own / (np.bincount(intervals[rows], stand_ins, len(own)) + _TINY))[intervals[rows]]
         return rows, stand_ins

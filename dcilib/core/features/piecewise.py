@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from dcilib.compiled.jit import compiled, over_spans
+from dcilib.compiled.jit import compiled, frozen, over_spans
 from dcilib.core import Array
 
 _FURTHEST = 1e30  # widths of an outer interval, beyond which a cube could overflow
@@ -101,13 +101,6 @@ def powers(coordinate: Coordinate, centre: float, scale: float, degrees: list[in
     """Powers of (x - centre) / scale."""
     table = np.ascontiguousarray(np.eye(4)[None, :, degrees])
     return Features(coordinate, np.zeros(0), np.array([centre], float), np.array([1 / scale]), table)
-
-
-def frozen(values: Array) -> Array:
-    """A read-only view. Users' arrays may be either, and Numba would compile each loop for both."""
-    view = np.ascontiguousarray(values, float).view()
-    view.flags.writeable = False
-    return view
 
 
 def locate(values: Array, breaks: Array) -> Array:
