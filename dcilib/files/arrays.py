@@ -11,6 +11,8 @@ from dcilib.errors import InputError
 from dcilib.files.cells import Reading
 from dcilib.problem.labels import listed
 
+_FEWEST_SAMPLES = 10  # shorter arrays beside longer ones hold bounds, names or settings
+
 
 def read_numpy(reading: Reading) -> xr.Dataset:
     with reading.path.open("rb") as file:
@@ -19,7 +21,18 @@ def read_numpy(reading: Reading) -> xr.Dataset:
             raise InputError(
                 f"{reading.path} is a NumPy array with no names. Use dcilib.write({{name: values}}, path)."
             )
-        return _to_samples({"": content} if isinstance(content, np.ndarray) else content, reading)
+        if isinstance(content, np.ndarray):
+            return _to_samples({"": content}, reading)
+        return _to_samples({name: _unless_pickled(content, name) for name in content}, reading)
+
+
+def _unless_pickled(archive: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    try:
+        return archive[name]
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        return None
 
 
 def read_matlab(reading: Reading) -> xr.Dataset:
@@ -50,25 +63,36 @@ def _arrays(content: Mapping[str, Any], outer: str = "") -> Iterator[tuple[str, 
 
 
 def _to_samples(content: Mapping[str, Any], reading: Reading) -> xr.Dataset:
-    """The samples are counted by the length that most arrays start with. Single values become attributes."""
+    """Single values become attributes."""
     arrays = dict(_arrays(content))
     plain = {name: each for name, each in arrays.items() if each.dtype.kind not in "OV"}
-    lengths = Counter(len(each) for each in plain.values() if each.size > 1)
-    if not lengths:
+    if not (several := [each for each in plain.values() if each.size > 1]):
         raise InputError(
             f"{reading.path} has no arrays of numbers or text. Save each column as one, or use MATLAB's "
             "writetable for a table."
         )
-    count = max(lengths, key=lambda length: (lengths[length], length))
+    count = _sample_count(several)
     if odd := arrays.keys() - plain.keys():
-        reading.notes.append(f"Left out of {reading.path}, as no plain arrays: {listed(sorted(odd))}.")
+        reading.notes.append(
+            f"Left out of {reading.path}, as no plain arrays: {listed(sorted(odd))}. In NumPy, save text "
+            "with astype(str)."
+        )
     variables, attributes = {}, {}
     for name, array in plain.items():
         if array.ndim:
             counted = count in array.shape
             array = np.moveaxis(array, array.shape.index(count), 0) if counted else array
             others = (f"{name}_{axis}" for axis in range(1, array.ndim))
-            variables[name] = (("sample" if counted else f"{name}_0", *others), array)
+            key = "sample_" if name == "sample" and (array.ndim > 1 or not counted) else name
+            variables[key] = (("sample" if counted else f"{name}_0", *others), array)
         else:
             attributes[name] = array.item()
     return xr.Dataset(variables, attrs=attributes)
+
+
+def _sample_count(arrays: list[np.ndarray]) -> int:
+    """The rows of the largest array if another has as many, and otherwise those of most arrays."""
+    votes, rows = Counter(map(len, arrays)), len(max(arrays, key=np.size))
+    if votes[rows] > 1 and rows >= _FEWEST_SAMPLES:
+        return rows
+    return max(votes, key=lambda length: (length >= _FEWEST_SAMPLES, votes[length], length))

@@ -79,4 +79,4 @@ def _split_quoted(text: str, later: Iterable[str], separator: str) -> tuple[list
     except csv.Error:
         if reader.line_num > 1 or len(text) > csv.field_size_limit():
             return None, 0
-        return next(csv.reader([text], delimiter=separator, skipinitialspace=True)), 1
+        return next(csv.reader([text.replace('\\"', '""')], delimiter=separator, skipinitialspace=True)), 1

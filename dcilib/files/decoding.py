@@ -54,7 +54,9 @@ def lines(reading: Reading) -> Generator[str, None, None]:
     """The same text, line by line."""
     path = reading.path
     with _opened(path) as stream:
-        known = _marked_encoding(stream.read(2000))
+        known = _marked_encoding(start := stream.read(2000))
+        if start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:257]:
+            raise InputError(f"{path} is a tar archive. Unpack it.")
         stream.seek(0)
         errors = "strict" if known else "surrogateescape"
         file, first = io.TextIOWrapper(stream, known or "utf-8", errors, newline=""), True

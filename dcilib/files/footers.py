@@ -10,13 +10,17 @@ import numpy as np
 from dcilib.files.cells import Line, Row
 from dcilib.files.numbers import is_number, is_text, is_whole, parse, shape
 
+# What each label may stand for. A row of totals often has the mean of a column that cannot be summed.
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
-    r"(grand |sub|column )?totals?|sum|summe|gesamt": np.sum,
+    r"(grand |sub|column )?totals?|sum|summe|gesamt": lambda values: [values.sum(), values.mean()],
     r"mean|average|avg|mittelwert|moyenne|promedio": np.mean,
     r"median": np.median,
     r"min(imum)?": np.min,
     r"max(imum)?": np.max,
-    r"s\.?d\.?|std|st(an)?d?(ard)?\.? ?dev(iation|\.?[sp])?\.?": lambda values: values.std(ddof=1),
+    r"s\.?d\.?|std|st(an)?d?(ard)?\.? ?dev(iation|\.?[sp])?\.?": lambda values: [
+        values.std(ddof=1),
+        values.std(),
+    ],
     r"n|count": len,
 }
 # These only follow one of the above, or a blank line.
@@ -28,7 +32,9 @@ def earliest_start(lines: Sequence[Line], width: int) -> int:
     """From where on the last lines of a table are all empty, notes, or labelled as statistics."""
     for at in range(len(lines) - 1, 0, -1):
         row = lines[at].cells
-        labelled = says_statistic(row) and label_of(row) not in (label_of(each.cells) for each in lines[:at])
+        label, above = label_of(row), [label_of(each.cells) for each in lines[:at]]
+        is_value = label in above or ("%" in label and "%" in above[0])
+        labelled = says_statistic(row) and not is_value
         if any(row) and not labelled and not _is_note(lines, at, width):
             return at + 1
     return min(len(lines), 1)
@@ -70,8 +76,10 @@ def _is_note(lines: Sequence[Line], at: int, width: int) -> bool:
     shapes = {shape(cell) for line in lines[:at] if any(map(is_number, line.cells)) for cell in line.cells}
     if shape(words[0]) in shapes:
         return False
-    longest = max((len(each.split()) for each in shapes), default=0)
-    prose = len(words) == 1 and (": " in words[0] or len(words[0].split()) > longest + 1)
+    longest, column = max((len(each.split()) for each in shapes), default=0), row.index(words[0])
+    among_labels = len(row) == width and any(map(is_text, lines[0].cells[column : column + 1]))
+    prose = len(words) == 1 and (": " in words[0] or len(words[0].split()) > longest + 1 + among_labels)
+    prose &= not (among_labels and column)  # a later column of text holds a remark on a run
     return prose or (len(row) < width and not is_number(row[-1])) or _is_set_apart(lines, at)
 
 
@@ -83,10 +91,10 @@ def _sums_up(row: Row, above: Mapping[int, np.ndarray]) -> bool:
     agreed = []
     for at, cell in enumerate(row):
         if statistic and at in above and is_number(cell) and np.isfinite(above[at]).sum() > 1:
-            true = statistic(above[at][np.isfinite(above[at])].astype(float))
-            slack = max(0.5 / 10 ** len(re.split("[.,]", cell + ".")[1]), _ROUNDED * abs(true))
+            true = np.array(statistic(above[at][np.isfinite(above[at])].astype(float)))
+            slack = np.maximum(0.5 / 10 ** len(re.split("[.,]", cell + ".")[1]), _ROUNDED * abs(true))
             stated = (parse(cell, mark) for mark in ".,")
-            agreed.append(any(each is not None and abs(each - true) <= slack for each in stated))
+            agreed.append(any(each is not None and (abs(each - true) <= slack).any() for each in stated))
     return 2 * sum(agreed) >= len(agreed) > 0
 
 

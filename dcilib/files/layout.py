@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, zip_longest
 
 from dcilib.errors import InputError
-from dcilib.files.cells import SPACES, WORKBOOK, Line, Reading, Row
+from dcilib.files.cells import COMMENT_MARKS, SPACES, WORKBOOK, Line, Reading, Row
 from dcilib.files.marks import VERSION_NAME
 from dcilib.files.numbers import FRACTION, MISSING, is_number, is_text, is_whole, shape
 
@@ -17,7 +17,7 @@ TELLING_COLUMNS, _TELLING_ROWS = 100, 30  # enough to tell names from values
 _SYMBOL = r"[kmcnµμuhMG]?(m|s|g|Pa|W|J|N|V|Hz|K|[lL]|mol|bar)"
 _WORD = (
     r"pp[mb]|yrs?|years?|days?|hours?|hr|min|sec|ft|feet|inch|met(er|re)s?|cfs|psi|rad|unitless"
-    r"|[dD]eg(rees?)?(_\w+)?"
+    r"|mmHg|bpm|[mnµμu]M|[dD]eg(rees?)?(_\w+)?"
 )
 _UNIT = re.compile(rf"[\[(].*[\])]|\$.*\$|%|°.*|deg.?[CF]|1(/.+)?|({_SYMBOL}|{_WORD})([23²³]?([/ ^*·].*)?)")
 _YEAR = re.compile(r"(1[789]|2[0-5])\d\d(\.0)?")
@@ -85,6 +85,12 @@ class _Values:
         names = [name for name, cells in zip_longest(row, self.columns) if cells or name]
         return len(row) == self.width and all(names[1:]) and len(set(names)) == len(names)
 
+    def has_words(self, row: Row) -> bool:
+        """Whether a row has words over the columns of numbers, and nothing like a value."""
+        cells = self.over_numbers(row)
+        spoilt = any(is_number(each) or _SPOILT_VALUE.search(each) for each in cells)
+        return any(map(is_text, cells)) and not spoilt
+
     def has_units(self, row: Row) -> bool:
         cells = [cell for cell in self.over_numbers(row) if cell.strip("-")]
         if not cells:
@@ -118,6 +124,8 @@ def find_layout(head: Sequence[Line], separator: str, reading: Reading) -> Layou
         return Layout(first.cells, (), [first], values.numeric, plain=True)
     if reading.header is None:
         first = _header_line(lines, values, separator, reading)
+    elif separator == SPACES and first.cells[0] in COMMENT_MARKS and len(first.cells) > values.width:
+        first = Line(first.number, first.cells[1:])
     above = [line for line in lines if line.number < first.number and not line.marked]
     below = [line for line in lines if line.number > first.number and not line.marked]
     for line in (line for line in lines if line.marked and line.number == first.number + 1):
@@ -125,6 +133,8 @@ def find_layout(head: Sequence[Line], separator: str, reading: Reading) -> Layou
             below.insert(0, Line(line.number, cells))
     levels = _levels(above[-1:], first, below, values)
     units = next((line for line in levels[1:] if line is not first and values.has_units(line.cells)), None)
+    if reading.header is not None and levels == [first] and below[1:] and values.has_words(below[0].cells):
+        levels.append(units := below[0])  # under names that are certain, even units that we do not know
     names = _joined([line.cells for line in levels if line is not units], first.cells, values)
 
     if above := [line for line in above if line not in levels]:
@@ -195,7 +205,8 @@ def _outranks(line: Line, best: Line, apart: bool, later: Sequence[Line], values
     ours, theirs = (
         (values.named_by(each.cells), values.has_plain_names(each.cells)) for each in (line, best)
     )
-    if not ours[0] or ours < theirs or (theirs[0] and values.is_lower_level(line.cells, best.cells)):
+    has_names = theirs[0] and (values.width == 1 or any(best.cells[1:]))
+    if not ours[0] or ours < theirs or (has_names and values.is_lower_level(line.cells, best.cells)):
         return False
     if not theirs[1] and ours > theirs:
         return True
@@ -231,8 +242,13 @@ def _in_comments(
     start = next((line.number for line in unmarked if any(map(is_number, line.cells))), best.number)
     found = [Line(at, uncommented(cells, separator, values.width)) for at, cells, *_ in marked if at < start]
     found = [line for line in found if values.has_plain_names(line.cells) and any(line.cells)]
+    if separator != SPACES and not any(map(is_number, best.cells)) and values.has_plain_names(best.cells):
+        # Against such names, a few words are not enough: the comment must be split as the table is.
+        alike = {line.number for line in marked if len(line.cells) == values.width}
+        found = [line for line in found if line.number in alike]
     if values.numeric:
-        spoilt = any(map(_SPOILT_VALUE.search, best.cells)) or values.has_units(best.cells)
+        words = list(filter(is_text, values.over_numbers(best.cells)))
+        spoilt = (words and all(map(_SPOILT_VALUE.search, words))) or values.has_units(best.cells)
         rival = values.named_by(best.cells) * (not found or not (spoilt or _is_like_values(best, unmarked)))
         found = [line for line in found if values.named_by(line.cells) > rival]
     else:  # only the wording tells a comment from names
@@ -287,10 +303,7 @@ def _levels(above: list[Line], first: Line, below: list[Line], values: _Values) 
     levels = [line for line in above if adds_names(line) and not (whole and first.cells[0])] + [first]
     for line in below[:-1]:
         index_name = len(levels) > 1 and not levels[0].cells[0] and not any(line.cells[1:])
-        cells = values.over_numbers(line.cells)
-        words = any(map(is_text, cells)) and not any(
-            is_number(each) or _SPOILT_VALUE.search(each) for each in cells
-        )
+        words = values.has_words(line.cells)
         completes = words and (adds_names(line) and not whole if len(levels) == 1 else "" in line.cells)
         if not (values.is_lower_level(line.cells, first.cells) or index_name or completes):
             break

@@ -92,7 +92,7 @@ def _separator(head: list[str], reading: Reading) -> str:
 
 
 def _fit(head: list[str], separator: str, reading: Reading, one_column: bool = False) -> tuple[bool, ...]:
-    """Whether a separator gives names over numbers, and rows that are as wide. Empty if it gives no table.
+    """Whether a separator gives names over numbers, even rows, and no title. Empty if it gives no table.
 
     A file that is `one_column` as its ending says needs more evidence, since labels may hold any mark.
     """
@@ -100,7 +100,7 @@ def _fit(head: list[str], separator: str, reading: Reading, one_column: bool = F
     try:
         layout = find_layout(lines, separator, replace(reading, notes=[]))
     except InputError:  # which is worth showing if the mark splits values with no header
-        first = lines[0].cells if lines else ()
+        first = next((line.cells for line in lines if not line.marked), ())
         return (False,) if len(first) > 1 and (not one_column or all(map(is_number, first))) else ()
     body = layout.body(lines)
     rows = [line.cells for line in body if not line.marked] or [line.cells for line in body]
@@ -118,4 +118,4 @@ def _fit(head: list[str], separator: str, reading: Reading, one_column: bool = F
         sure = len(layout.numeric) > 1 or any("." in row[-1] and is_number(row[-1]) for row in rows)
     else:
         sure = bool(layout.numeric) or (regular and (lines[-1].quoted or lines[0].marked))
-    return (bool(layout.numeric), regular) if sure else ()
+    return (bool(layout.numeric), regular, layout.plain) if sure else ()

@@ -208,6 +208,8 @@ def understood(table, **options):
             {"mean": 2.5, "where": {"income": slice(1500, 2000), "arm": "a"}},
         ),
         ('ldl,mean,"2,5",,,income>=2.000', {"mean": 2.5, "where": {"income": slice(2000, None)}}),
+        ("ldl,mean,2.100,30.000", {"mean": 2.1, "n": 30}),
+        ("ldl,mean,2.5,1.200", {"mean": 2.5, "n": 1200}),
         ("# of no account\nldl,mean,2,1 200", {"mean": 2, "n": 1200}),
     ],
 )
@@ -225,6 +227,8 @@ def test_percent_signs_and_thousands(rows, expected):
         ("clay,mean,40%,,0.02", "both alike"),
         ('ldl,mean,2,,,"income>=2,000"', "option decimal"),
         ("ldl,p0.05,1", "could mean two things"),
+        ("age<65,share,0.7", "State a quantile"),
+        ("arm=a; age=40,share,0.1", "one category"),
         ("ldl,range,2", "as 180..440"),
         ("ldl,mean,3..2", "lower end first"),
         ("ldl,median,1..2", "Only a mean"),
@@ -236,6 +240,17 @@ def test_percent_signs_and_thousands(rows, expected):
 def test_what_could_mean_two_things_is_refused(rows, remedy):
     with pytest.raises(dcilib.InputError, match=remedy):
         understood(HEADER + rows)
+
+
+def test_a_share_under_a_limit_is_a_quantile_and_units_may_make_it_a_percentage():
+    assert invert(HEADER + "ldl,q0.7,2").exit_code == 0
+    result = dcilib.read("out.nc")
+    assert np.average(result.ldl < 2, weights=result.r_value) == pytest.approx(0.7)
+    assert understood("name,statistic,value,units\nresponds,share,0.4,%") == {True: 0.004}
+
+
+def test_a_column_with_no_heading_is_pointed_out():
+    assert "Not used from targets.csv" in invert("name,statistic,value,\nldl,mean,2,arm=a").output
 
 
 def test_the_decimal_mark_settles_a_limit():

@@ -56,7 +56,7 @@ def test_arrays_of_other_shapes_ride_along(tmp_path):
 
 def test_nothing_is_unpickled_and_a_bare_array_needs_names(tmp_path):
     np.savez(tmp_path / "a.npz", k=np.array([{}, {}]))
-    with pytest.raises(dcilib.InputError, match="Object arrays"):
+    with pytest.raises(dcilib.InputError, match="no arrays of numbers or text"):
         dcilib.read(tmp_path / "a.npz")
     np.save(tmp_path / "a.npy", np.ones(3))
     with pytest.raises(dcilib.InputError, match="no names"):
@@ -82,3 +82,32 @@ def test_run_labels_are_kept_and_row_numbers_are_not(tmp_path, writer, index, ke
     samples = dcilib.read(path)
     labels = {name: each.values.tolist() for name, each in samples.variables.items() if name not in FRAME}
     assert labels == ({kept: index.tolist()} if kept else {})
+
+
+@pytest.mark.parametrize("shape", [(100, 2), (2, 100), (100, 20)])
+def test_bounds_and_names_beside_the_runs_do_not_count_them(tmp_path, shape):
+    ends = np.ones(min(shape))
+    np.savez(tmp_path / "a.npz", sample=np.ones(shape), y=np.ones(100), low=ends, high=ends, names=ends)
+    samples = dcilib.read(tmp_path / "a.npz")
+    assert (samples.y.dims, samples.sample_.shape) == (("sample",), (100, min(shape)))
+
+
+def test_objects_in_an_archive_are_left_out_until_they_are_saved_as_text(tmp_path):
+    soil = np.array(FRAME.soil, object)
+    np.savez(tmp_path / "a.npz", k=FRAME.k, soil=soil)
+    with pytest.warns(dcilib.TrustWarning, match=r"'soil'.*astype\(str\)"):
+        assert list(dcilib.read(tmp_path / "a.npz")) == ["k"]
+    np.savez(tmp_path / "a.npz", k=FRAME.k, soil=soil.astype(str))
+    assert dcilib.read(tmp_path / "a.npz").soil.values.tolist() == soil.tolist()
+
+
+def test_stata_codes_that_share_a_label_stay_numbers(tmp_path):
+    FRAME.to_stata(tmp_path / "a.dta", value_labels={"count": {1: "few", 2: "few", 3: "many"}})
+    with pytest.warns(dcilib.TrustWarning, match="codes stay numbers"):
+        assert dcilib.read(tmp_path / "a.dta")["count"].values.tolist() == [1, 2, 3]
+
+
+def test_a_tar_archive_is_refused(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv.tar.gz")
+    with pytest.raises(dcilib.InputError, match="tar archive"):
+        dcilib.read(tmp_path / "a.csv.tar.gz")

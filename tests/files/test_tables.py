@@ -371,3 +371,58 @@ def test_any_number_survives_any_style(tmp_path_factory, rows, style):
     lines = [separator.join(map(str, row)).replace(".", decimal) for row in [("a", "b"), *rows]]
     path.write_text("\n".join(lines))
     np.testing.assert_array_equal(dcilib.read(path, decimal=decimal).to_dataarray().T, rows)
+
+
+@pytest.mark.parametrize(
+    ("above", "names", "row"),
+    [
+        ("# Soil samples", "soil,site", "clay,w{}"),
+        ("# measured heads", "head,error", "{0}.5,0.{0}"),
+        ("# RCP scenario runs", "run,RCP 4.5,RCP 8.5", "{0},1.{0},2.{0}"),
+        ("# well data", "site,year", "w{0},200{0}"),
+        ("Pendulum runs,,", "m,L,period", "{0}.5,1.{0},2.{0}"),
+    ],
+)
+@repaired
+def test_words_above_the_names_do_not_replace_them(read, above, names, row):
+    samples = read("\n".join([above, names, *map(row.format, range(1, 10))]))
+    assert (list(samples), samples.sizes["sample"]) == (names.split(","), 9)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "head,status\n1.5,ok\n2.5,ok\n3.5,ok\n,error: diverged\n",
+        "case,head\nbase,1.5\nwet,2.5\ndry,3.5\nhigh river stage,\n",
+        "dose,head\n1%,1.5\n2%,2.5\n\n5%,3.5\n7.5%,4\n",
+    ],
+)
+def test_last_rows_that_resemble_a_footer_are_samples(read, content):
+    assert read(content).sizes["sample"] == 4
+
+
+@pytest.mark.parametrize("footer", ["Total,12,4,4", "Std,1.63,1.63,1.63"])
+def test_totals_may_be_means_and_a_deviation_that_of_the_population(read, footer):
+    with pytest.warns(dcilib.TrustWarning, match="left out as a footer"):
+        assert read(f"site,area,head,flux\na,2,2,2\nb,4,4,4\nc,6,6,6\n{footer}\n").sizes["sample"] == 3
+
+
+@repaired
+def test_the_option_header_settles_names_over_units_that_are_not_known(read):
+    samples = read("cost,turbidity\nUSD,NTU\n1.5,2.5\n3.5,4.5\n", header=0)
+    assert (samples.cost.values.tolist(), samples.turbidity.units) == ([1.5, 3.5], "NTU")
+
+
+def test_numpys_mark_is_no_name(tmp_path):
+    np.savetxt(tmp_path / "one.txt", [1.5, 2.5], header="hydraulic head")
+    np.savetxt(tmp_path / "two.txt", np.eye(2) / 2, header="k head")
+    assert list(dcilib.read(tmp_path / "one.txt")) == ["hydraulic head"]
+    assert list(dcilib.read(tmp_path / "two.txt", header=0)) == ["k", "head"]
+
+
+@pytest.mark.parametrize("separator", [" ", "\t"])
+def test_rs_labels_may_hold_commas_and_quotes(tmp_path, separator):
+    rows = [('"pipe"', '"fitter"'), (r'"5\" pipe"', '"Lee, K"'), (r'"6\" pipe"', '"Roy, J"')]
+    (tmp_path / "a.txt").write_text("".join(separator.join(row) + "\n" for row in rows))
+    samples = dcilib.read(tmp_path / "a.txt")
+    assert [samples["pipe"].values[0], samples["fitter"].values[1]] == ['5" pipe', "Roy, J"]

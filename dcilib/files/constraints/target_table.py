@@ -121,8 +121,8 @@ def _find_header(
             raise InputError(f"{file} has two columns called {key!r}. Keep one.")
         if key and key not in headings and (not variable or key == "category"):
             headings[key] = at
-        elif not variable and filled and cell not in ("", VERSION_NAME):
-            unused.append(cell)
+        elif not variable and filled and cell != VERSION_NAME and (cell or at):  # an index comes first
+            unused.append(cell or f"column_{at + 1}")
     if unused:
         notes.append(f"Not used from {file}: the columns {listed(unused)}.")
     return top, headings, named
@@ -137,8 +137,9 @@ class _Table:
             for cells in rows
             for end in spellings.value_ends(cells["value"]) or [cells["value"]]
         ]
-        self.rows, self.runs, self.separator, self.notes = rows, runs, separator, sources.notes
+        self.rows, self.runs, self.notes = rows, runs, sources.notes
         self.decimal = sources.decimal
+        self.usual_mark = "," if separator == ";" else "."
         stated = (self._readings(cells[key]) for cells in rows for key in ("value", "n", "error"))
         self.marks = {mark for readings in stated if len(readings) == 1 for mark in readings}
 
@@ -215,13 +216,12 @@ class _Table:
             return next(iter(readings.values()))
         if len(self.marks) == 1:
             return readings[next(iter(self.marks))]
-        usual = "," if self.separator == ";" else "."
-        if self.marks or usual not in cell or (usual == "," and not lenient):
+        if self.marks or self.usual_mark not in cell or (self.usual_mark == "," and not lenient):
             raise InputError(
                 f"holds {cell!r}, which may have a decimal mark or a thousands separator. "
                 "Say which with the option decimal, '.' or ','."
             )
-        return readings[usual]
+        return readings[self.usual_mark]
 
     def limit(self, text: str) -> float:
         if text.endswith("%") or (limit := self.number(text, lenient=False)) is None:
@@ -231,23 +231,26 @@ class _Table:
     def _count(self, cell: str) -> float | None:
         if cell.endswith("%"):
             raise InputError(f"gives n as {cell!r}. Give the number of subjects.")
-        # 1,200 subjects are not 1.2.
-        return (
-            None
-            if cell in numbers.MISSING
-            else max(self._readings(cell).values() or [self.number(cell) or 0])
-        )
+        if len(readings := self._readings(cell)) < 2 or cell in numbers.MISSING:
+            return self.number(cell)
+        usual = readings[min(self.marks) if len(self.marks) == 1 else self.usual_mark]
+        return usual if usual.is_integer() else max(readings.values())  # 1,200 subjects are not 1.2
 
     def _share(self, row: Target, cells: Cells) -> Target:
         name, (kind, label) = row.name, row.statistic
         if label is None and not self.runs.names.find(name):
-            (variable, _, label), *_ = spellings.conditions(name)  # soil=clay
+            (variable, relation, label), *more = spellings.conditions(name)  # soil=clay
+            if variable and (more or relation[0] in "<>≤≥"):
+                raise InputError(
+                    f"asks for the share of {name!r}, but a share is of one category. State a quantile, or "
+                    "give the samples a column that is true where this holds."
+                )
             name, label = (variable, label) if variable else (name, None)
         name = self.runs.find(name)
         if label is None and self.runs.level(name, "true") is None:
             raise InputError(f"does not say which category. Write: share of {self.runs.levels(name)[0]}.")
         signed, error_signed = cells["value"].endswith("%"), cells["error"].endswith("%")
-        scale = 100 if kind == "percent" or signed else 1
+        scale = 100 if kind == "percent" or signed or cells["units"] in ("%", "percent") else 1
         if row.error and ((error_signed and scale == 1) or (signed and not error_signed and row.error < 1)):
             raise InputError(
                 f"gives the share {cells['value']} the error {cells['error']}, which could mean two things. "
