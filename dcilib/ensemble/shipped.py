@@ -6,13 +6,14 @@ import os
 import pickle
 import random
 import signal
+import sys
 import threading
 import time
 from contextlib import suppress
 from typing import Any
 
 import cloudpickle
-from numpy.random import Generator, RandomState
+from numpy.random import Generator, RandomState, SeedSequence
 
 
 def prepare(parent: int, packed: bytes) -> None:
@@ -68,7 +69,7 @@ def _kept() -> dict[str, Any]:
 
 
 def _reply(kept: dict[str, Any], argument: Any) -> tuple[bytes, str | None, float]:
-    began = time.perf_counter()
+    began, modules = time.perf_counter(), set(sys.modules) if "brought" in kept else None
     try:
         answer, reason = kept["model"](copy.deepcopy(argument)), None  # arrays may arrive read-only
     except (Exception, SystemExit) as error:
@@ -76,8 +77,11 @@ def _reply(kept: dict[str, Any], argument: Any) -> tuple[bytes, str | None, floa
     # Every copy of the model brings its generators in the same state, and would draw the same noise. They get
     # new seeds only after a first call, which may use them for a set-up that all the copies must share.
     brought = kept.pop("brought", [])
-    used = any(_state(generator) != state for generator, state in brought)
-    for generator, _ in brought:
+    used = [generator for generator, state in brought if _state(generator) != state]
+    if modules is not None:
+        used += _generators_of(set(sys.modules) - modules)
+    # A seed that spawns nothing may be meant to give the same numbers in every call.
+    for generator in [*used, *(each for each, _ in brought if not isinstance(each, SeedSequence))]:
         _reseed(generator)
     if used:
         return _reply(kept, argument)
@@ -87,14 +91,23 @@ def _reply(kept: dict[str, Any], argument: Any) -> tuple[bytes, str | None, floa
 def generators() -> dict[tuple[int, bytes], Any]:
     """The random generators in this process, by identity and state, but for `random`'s own: Dask uses it."""
     # Not bit generators themselves: one that another thread is still making would crash if asked its state.
-    kinds, shared, found = (Generator, RandomState, random.Random), vars(random)["_inst"], {}
+    kinds = (Generator, RandomState, SeedSequence, random.Random)
+    shared, found = vars(random)["_inst"], {}
     for each in [each for each in gc.get_objects() if issubclass(type(each), kinds) and each is not shared]:
         with suppress(Exception):  # some have no state to give
             found[id(each), _state(each)] = each
     return found
 
 
+def _generators_of(modules: set[str]) -> list[Generator]:
+    """Those that are variables of some modules, which the model has imported only when it was called."""
+    spaces = [getattr(sys.modules.get(name), "__dict__", {}).copy() for name in modules]
+    return [each for space in spaces for each in space.values() if type(each) is Generator]
+
+
 def _state(generator: Any) -> bytes:
+    if isinstance(generator, SeedSequence):
+        return pickle.dumps(generator.n_children_spawned)
     if isinstance(generator, Generator):
         bits: Any = generator.bit_generator
         return pickle.dumps((bits.state, getattr(bits.seed_seq, "n_children_spawned", 0)))
@@ -106,5 +119,7 @@ def _reseed(generator: Any) -> None:
     if isinstance(generator, Generator):
         bits: Any = generator.bit_generator
         bits.__setstate__(type(bits)().__getstate__())
+    elif isinstance(generator, SeedSequence):
+        SeedSequence.__init__(generator)
     else:
         generator.seed()

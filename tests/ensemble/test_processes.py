@@ -114,6 +114,22 @@ def test_each_process_keeps_its_model_and_draws_noise_of_its_own(make):
     assert samples.calls.max() >= 100
 
 
+def test_a_module_that_the_model_imports_and_a_seed_that_it_spawns_give_their_own_noise(tmp_path):
+    (tmp_path / "late_solver.py").write_text("import numpy as np\ngenerator = np.random.default_rng(1)")
+    seeds, fixed = np.random.SeedSequence(1), np.random.SeedSequence(2)
+
+    def model(p):
+        sys.path.append(str(tmp_path))
+        import late_solver
+
+        noise = [late_solver.generator.normal(), np.random.default_rng(seeds.spawn(1)[0]).normal()]
+        return {"noise": noise, "same": np.random.default_rng(fixed).normal()}
+
+    samples = dcilib.simulate(model, [stats.norm()], 100, vectorized=False, processes=2)
+    assert len(np.unique(samples.noise)) == 200
+    assert (samples.same == np.random.default_rng(2).normal()).all()
+
+
 def test_generators_that_a_module_seeds_give_noise_of_their_own_too(tmp_path):
     (tmp_path / "seeded_model.py").write_text(
         "import random, numpy as np\n"
