@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 
 from dcilib import Between, Moments, Observations
 from validation.models import bump, by_arm, curved, sampled, skewed, skewed_factor, skewed_factors, two_bumps
@@ -97,6 +98,19 @@ def ranges():
             "x": Moments(Between(-1, 1)),
         }
 
+    def clipped(c):
+        """A tilt of the standard normal x, with mean 1 and with most runs at a bound."""
+        x = special.ndtri((np.arange(100_000) + 0.5) / 100_000)
+        level = optimize.brentq(lambda level: np.exp(level + 2 * x).clip(0.3, 1.8).mean() - 1, -5, 5)
+        return np.exp(level + 2 * c["x"]).clip(0.3, 1.8)
+
+    yield problem(
+        "bounds that bind hard",
+        skewed,
+        clipped,
+        lambda truth, random: {"x": Moments(truth.mean("x"))},
+        options={"weight_bounds": (0.3, 1.8)},
+    )
     yield problem("a window and two ranges", skewed, in_window, one_binds)
     yield problem(
         "bounds too tight",

@@ -76,6 +76,13 @@ def recording():
 
         return targets
 
+    def with_noise(truth, random):
+        measured = truth.observe(random, 2000)["p"] + random.normal(0, 0.3, 2000)
+        return {"p": Observations(np.round(measured), noise=0.3)}
+
+    def to_one_digit(truth, random):
+        return {"p": [float(f"{value:.1g}") for value in truth.observe(random, 1000)["p"]]}
+
     def survey(chance):
         def targets(truth, random):
             values = truth.observe(random, 1500)["p"]
@@ -86,6 +93,8 @@ def recording():
 
     yield problem("rounded", linear, shifted, rounded(0.8, 1, "p"))
     yield problem("rounded and skewed", skewed, skewed_factor, rounded(0.25, 1, "p"))
+    yield problem("rounded after noise", linear, shifted, with_noise, methods=("dual",))
+    yield problem("one significant digit", skewed, skewed_factor, to_one_digit)
     yield problem("heaped", curved, shifted, rounded(0.5, 0.3, "p"))
     yield problem("a rounded pair", curved, two_bumps, rounded(0.5, 1, "p", "q"))
     yield problem(

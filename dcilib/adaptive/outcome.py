@@ -9,8 +9,9 @@ import xarray as xr
 from dcilib.adaptive.finished import SETTINGS, write_finished
 from dcilib.adaptive.pool import Pool
 from dcilib.core import Array
-from dcilib.ensemble.stored import FAILED, SAMPLE_PROBLEMS
+from dcilib.ensemble.stored import FAILED
 from dcilib.errors import InputError, TrustWarning
+from dcilib.files.marks import SAMPLE_PROBLEMS
 from dcilib.results.record import sample_problems
 
 _NEGLIGIBLE = 1e-4  # of the update's weight

@@ -20,8 +20,8 @@ from dcilib.core import Array
 from dcilib.core.weights import effective_size
 from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
-from dcilib.ensemble.stored import SAMPLE_PROBLEMS
 from dcilib.errors import InputError
+from dcilib.files.marks import SAMPLE_PROBLEMS
 from dcilib.inversion import invert
 from dcilib.results.record import as_initial, ready_for_record
 

@@ -30,6 +30,7 @@ _ROWS = 20_000  # enough for slopes and variances, and as many as are held as on
 _RUNS_PER_FEATURE = 2  # with fewer, the regression would fit the rest too
 _ROUGH_RIDGE = 0.02  # in runs' worth, so that a spline that touches one run cannot swing far
 _SHAPING_RIDGE = 0.3  # of V; the solver's passes leave the splines less shrunk than V would
+_AT_A_BOUND = 1e-3  # of a run's weight in the regression; with none, a category could lose all its runs
 _LEAST_FREEDOM = 4  # a rare event would otherwise get an interval many times its own size
 _BIAS_DOUBT = 0.15  # the bias is found to first order only, so this share of it counts as noise
 _NORMAL_95, _ONE_SIDED_95 = 1.96, 1.645
@@ -42,8 +43,8 @@ _CALIBRATIONS = 6  # steps that bring each replicate to its own targets
 class Regression:
     """The `weights` sum to 1. `least_size` is the fewest subjects behind any target.
 
-    Bounds on the weights are ignored, as in survey practice: Deville and Särndal (1992) show that to first
-    order they do not change the variance.
+    A weight at one of its bounds does not answer to the features, so the slopes come from the `free` runs.
+    The regression's constant then belongs to the rest, under the weights as they were before the `ratios`.
     """
 
     def __init__(
@@ -57,6 +58,10 @@ class Regression:
         self.is_held = bool(fit.parts) and all(part.features for part in fit.parts)
         self.is_held &= fit.active.sum() <= self.effective / _RUNS_PER_FEATURE
         self.active = fit.active & self.is_held
+        self.ratios = self.free = np.broadcast_to(1.0, len(weights))
+        if fit.bounds and self.is_held:
+            self.ratios = fit.ratios(placed, len(weights)) + 1e-100
+            self.free = np.where(np.isin(self.ratios, fit.bounds), _AT_A_BOUND, 1)
 
     def design(self, rows: Array) -> Array:
         """A constant, and what each run adds to the error of each feature's mean within its subgroup."""
@@ -81,21 +86,32 @@ class Regression:
 
     @cached_property
     def inverse(self) -> Array:
-        _, weights, design = self._sample
+        rows, weights, _ = self._sample
+        return self._inverse(weights * self.free[rows])
+
+    def _inverse(self, weights: Array) -> Array:
+        design = self._sample[2]
         normal = (design.T * weights) @ design + self.ridge
         normal[0, 0] += 1e-12
         return solved(normal, np.eye(len(normal)))
 
-    def errors(self, deviations: Array) -> tuple[Array, Array]:
-        """For each column of deviations from its weighted mean: the standard error of that mean, and the
-        share of its variance that the features account for."""
+    def explained(self, deviations: Array) -> Array:
+        """For each column of deviations from its weighted mean, the share that the features account for."""
+        if not self.is_held:
+            return np.full(deviations.shape[1], np.nan)
+        rows, weights, design = self._sample
+        values, inverse = deviations[rows], self._inverse(weights) if self.fit.bounds else self.inverse
+        rest = _left_out(design, values, inverse @ (design.T * weights) @ values, inverse, self.weights[rows])
+        return (1 - weights @ rest**2 / np.maximum(weights @ values**2, 1e-300)).clip(0, 1)
+
+    def errors(self, deviations: Array) -> Array:
+        """For each column of deviations from its weighted mean, the standard error of that mean."""
         rows, weights, design = self._sample
         values = deviations[rows]
-        coefficients = self.inverse @ (design.T * weights) @ values
+        coefficients = self.inverse @ (design.T * (weights * self.free[rows])) @ values
         slopes = np.zeros((self.basis.size, values.shape[1]))
         slopes[self.active] = coefficients[1:]
         rest = self._rest(rows, design, values, coefficients)
-        explained = 1 - weights @ rest**2 / np.maximum(weights @ values**2, 1e-300)
         if self.clusters is None:
             variance = _widened(
                 (weights * self.weights[rows])[:, None] * rest**2,
@@ -105,7 +121,7 @@ class Regression:
             variance = _widened(self._cluster_sums(deviations, coefficients) ** 2, 1.0)
 
         if not self.is_held:
-            return np.sqrt(variance + weights @ values**2 / self.least_size), np.full(len(variance), np.nan)
+            return np.sqrt(variance + weights @ values**2 / self.least_size)
         bias = np.abs(self.fit.gaps @ slopes + self._lost(rows, weights, values))
         # Mass whose place is unknown may lie as far out as any that is fitted.
         bias += sum(part.unplaced for part in self.fit.parts) * np.abs(design @ coefficients).max(axis=0)
@@ -121,12 +137,11 @@ class Regression:
                 # Raising a subgroup's targets by d multiplies its weight by exp(-theta . d).
                 slopes[span] -= np.outer(self.fit.theta[span], inside @ rest)
         variance += np.maximum((slopes * (self.fit.errors @ slopes)).sum(axis=0), 0)
-        return _bias_aware(bias, variance), explained.clip(0, 1)
+        return _bias_aware(bias, variance)
 
     def _rest(self, rows: Array, design: Array, values: Array, coefficients: Array) -> Array:
-        """The residuals, each as it would be with its own run left out."""
-        leverage = self.weights[rows] * np.einsum("ij,ij->i", design @ self.inverse, design)
-        return (values - design @ coefficients) / np.maximum(1 - leverage, 1e-3)[:, None]
+        rest = _left_out(design, values, coefficients, self.inverse, self.weights[rows] * self.free[rows])
+        return rest + coefficients[0] / self.ratios[rows, None]
 
     def _cluster_sums(self, deviations: Array, coefficients: Array) -> Array:
         assert self.clusters is not None
@@ -178,7 +193,7 @@ class Regression:
             moves[span] *= _t_factor((part.subjects - 1) / 2)  # as for a statistic whose kurtosis is 5
             if members is not None and self.fit.theta is not None:
                 start[members] *= np.exp(-self.fit.theta[span] @ moves[span])
-        start /= start.sum(axis=0)
+        start /= (1 / self.ratios) @ start / (self.weights / self.ratios).sum()
         return self._calibrated(start, np.vstack([np.ones(count), moves[self.active]]))
 
     def _calibrated(self, start: Array, wanted: Array) -> Array:
@@ -190,7 +205,7 @@ class Regression:
                 design = (
                     self._sample[2] if len(self._sample[0]) == len(rows) == len(start) else self.design(rows)
                 )
-                weights[rows] = start[rows] * np.maximum(1 + design @ shifts, 0)
+                weights[rows] = start[rows] * np.maximum(1 + self.free[rows, None] * (design @ shifts), 0)
                 reached += design.T @ weights[rows]
             return weights, wanted - reached
 
@@ -204,6 +219,12 @@ class Regression:
             shifts, lengths = shifts + better * lengths * steps, np.where(better, lengths, lengths / 2)
             weights, misses = np.where(better, new_weights, weights), np.where(better, new_misses, misses)
         return weights / weights.sum(axis=0)
+
+
+def _left_out(design: Array, values: Array, coefficients: Array, inverse: Array, weights: Array) -> Array:
+    """The residuals, each as it would be with its own run left out."""
+    leverage = weights * np.einsum("ij,ij->i", design @ inverse, design)
+    return (values - design @ coefficients) / np.maximum(1 - leverage, 1e-3)[:, None]
 
 
 def _among(span: slice, active: Array) -> slice:

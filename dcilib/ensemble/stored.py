@@ -20,8 +20,8 @@ from dcilib.ensemble.chunk import Chunk
 from dcilib.errors import InputError
 from dcilib.files import write
 from dcilib.files.atomic import replacing
+from dcilib.files.marks import SAMPLE_PROBLEMS
 
-SAMPLE_PROBLEMS = "sample_problems"  # an attribute: what is known against the set, as a JSON list
 FAILED = "Failed runs"
 REASONS_KEPT = 10
 _BLOCK_VALUES = 200_000  # read or written at a time

@@ -19,7 +19,7 @@ from dcilib.files import arrays, decoding, excel, frames, netcdf, text
 from dcilib.files.atomic import replacing
 from dcilib.files.cells import WORKBOOK, Line, Reading
 from dcilib.files.flat import columns
-from dcilib.files.marks import FORMAT_VERSION, MISSING_LABEL, VERSION_NAME
+from dcilib.files.marks import FORMAT_VERSION, MISSING_LABEL, SAMPLE_PROBLEMS, VERSION_NAME
 from dcilib.files.numbers import Stored
 from dcilib.files.writing import from_text, write_delimited
 from dcilib.problem.containers import column_names, over_samples, sample_dimensions, to_dataset
@@ -191,7 +191,8 @@ def write(dataset: xr.Dataset | pd.DataFrame | Mapping[str, Any], path: str | os
         if not (table := columns(dataset)):
             raise InputError(f"Nothing runs over 'sample', so {path} would be empty. Write a .nc file.")
         if suffix in _PARQUET_SUFFIXES:
-            frames.write_parquet(pd.DataFrame(table), _attribute(dataset, "units"), temporary)
+            units, problems = _attribute(dataset, "units"), dataset.attrs.get(SAMPLE_PROBLEMS)
+            frames.write_parquet(pd.DataFrame(table), units, problems, temporary)
         else:
             # A column, because a comment line would trip spreadsheets and pandas.
             table[VERSION_NAME] = np.full(dataset.sizes["sample"], FORMAT_VERSION)

@@ -14,7 +14,7 @@ from dcilib.errors import InputError
 from dcilib.files import decoding
 from dcilib.files.cells import Reading
 from dcilib.files.flat import are_row_numbers
-from dcilib.files.marks import FORMAT_VERSION, VERSION_NAME, check_version
+from dcilib.files.marks import FORMAT_VERSION, SAMPLE_PROBLEMS, VERSION_NAME, check_version
 from dcilib.problem.containers import as_carried
 
 
@@ -62,17 +62,25 @@ def read_arrow(reading: Reading) -> xr.Dataset:
         table = (
             pyarrow.ipc.open_file(file).read_all() if feather else pyarrow.parquet.ParquetFile(file).read()
         )
-    version = (table.schema.metadata or {}).get(VERSION_NAME.encode(), b"1").decode(errors="replace")
+    metadata = table.schema.metadata or {}
+    version = metadata.get(VERSION_NAME.encode(), b"1").decode(errors="replace")
     check_version(int(version) if version.isdecimal() else version, path)
     units = {field.name: (field.metadata or {}).get(b"units") for field in table.schema}
     frame = table.to_pandas(integer_object_nulls=True)
-    return from_frame(frame, {name: each.decode(errors="replace") for name, each in units.items() if each})
+    samples = from_frame(frame, {name: each.decode(errors="replace") for name, each in units.items() if each})
+    problems = metadata.get(SAMPLE_PROBLEMS.encode())
+    return samples.assign_attrs({SAMPLE_PROBLEMS: problems.decode()}) if problems else samples
 
 
 def read_stata(reading: Reading) -> xr.Dataset:
     """Values that have labels become those labels."""
     with reading.path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(file)
+        try:
+            frame = pd.read_stata(file)
+        except ValueError:  # two values have one label
+            file.seek(0)
+            frame = pd.read_stata(file, convert_categoricals=False)
+            reading.notes.append(f"The value labels of {reading.path} repeat, so all codes stay numbers.")
     counted = "index" in frame and are_row_numbers(frame["index"].to_numpy())  # as pandas writes it
     return from_frame(frame.drop(columns="index") if counted else frame)
 
@@ -94,7 +102,7 @@ def read_json(reading: Reading) -> xr.Dataset:
     return from_frame(frame)
 
 
-def write_parquet(table: pd.DataFrame, units: dict[str, str], path: Path) -> None:
+def write_parquet(table: pd.DataFrame, units: dict[str, str], problems: str | None, path: Path) -> None:
     pyarrow, fields, arrays = arrow(), [], []
     for name, column in table.items():
         try:
@@ -103,6 +111,6 @@ def write_parquet(table: pd.DataFrame, units: dict[str, str], path: Path) -> Non
             arrays.append(pyarrow.array(column.astype(object).map(str).where(column.notna())))
         metadata = {"units": units[name]} if name in units else None
         fields.append(pyarrow.field(name, arrays[-1].type, metadata=metadata))
-    schema = pyarrow.schema(fields, {VERSION_NAME: str(FORMAT_VERSION)})
+    schema = pyarrow.schema(fields, {VERSION_NAME: str(FORMAT_VERSION), SAMPLE_PROBLEMS: problems or ""})
     with path.open("wb") as file:
         pyarrow.parquet.write_table(pyarrow.Table.from_arrays(arrays, schema=schema), file)

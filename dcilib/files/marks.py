@@ -12,6 +12,7 @@ VERSION_NAME = "dcilib_format"
 
 UNREADABLE = "not_numeric"  # attribute of a column that looks numeric but was left as text: says why
 MISSING_LABEL = "missing_label"  # attribute of a column of text: how its file spelled a missing value
+SAMPLE_PROBLEMS = "sample_problems"  # attribute of a sample set: what is known against it, as a JSON list
 
 
 def check_version(version: Any, path: Path) -> None:

@@ -4,6 +4,8 @@ import json
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dcilib.core import Array
@@ -19,7 +21,7 @@ from dcilib.inversion.solvers import Collapse, run_dual, run_iterative
 from dcilib.problem.dependence import cluster_codes, dependence_notes
 from dcilib.problem.pairs import Observed, as_pairs
 from dcilib.problem.reading import read_all
-from dcilib.problem.samples import SampleSet, as_dataset, weights_notes, weights_of
+from dcilib.problem.samples import SampleSet, as_dataset, columns_of, weights_notes, weights_of
 from dcilib.problem.targets.base import Reading
 from dcilib.problem.units import unit_conflicts
 from dcilib.results.fitted import fitted_record
@@ -148,13 +150,11 @@ def invert(
     if problems:
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
 
-    constrained = {name for names, _ in pairs for name in names}
-    notes += verdict.notes() + (
-        dependence_notes(dataset, list(pairs[0][0]), run.r) if clusters is None else []
-    )
-    notes += weights_notes(
-        dataset, [name for name in dataset.variables if name not in constrained]
-    ) + _earlier_stage(given)
+    qoi = dict.fromkeys(name for names, _ in pairs for name in names)
+    notes += verdict.notes() + _earlier_stage(given)
+    notes += dependence_notes(dataset, list(qoi), run.r) if clusters is None else []
+    notes += weights_notes(dataset, [name for name in dataset.variables if name not in qoi])
+    notes += [] if inherited or weights.all() else _without_values(dataset, list(qoi), weights)
     return with_record(
         dataset, run, verdict.misfits(), [each.label for each in readings], weights
     ).assign_attrs(
@@ -203,6 +203,16 @@ def _earlier_stage(samples: xr.Dataset) -> list[str]:
         "The initial weights come from an earlier inversion, and count as exact: the standard errors leave "
         "out the uncertainty of its targets. To include it, give all the constraints in one call."
     ]
+
+
+def _without_values(samples: xr.Dataset, qoi: list[str], weights: Array) -> list[str]:
+    """A table keeps the failed runs of `adapt`, but not the verdict on them."""
+    missing = np.any([pd.isna(values[weights == 0]) for values in columns_of(samples, qoi)], axis=0)
+    note = (
+        f"{missing.sum():,} samples lack a constrained value, and have no weight. If those runs failed, the "
+        "result holds only where the model works."
+    )
+    return [note] if missing.any() else []
 
 
 def _check_weights(weights: Array, min_effective_size: float | None) -> None:

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from dcilib.core import Array
 from dcilib.core.constraint import FALSE_ALARM_RATE
 from dcilib.errors import InputError
-from dcilib.problem.labels import listed
-from dcilib.problem.samples import weighted_columns
+from dcilib.problem.labels import label_texts, listed
+from dcilib.problem.samples import variable, weighted_columns
 from dcilib.problem.targets.base import Reading
 
 _LOOKED_AT = 20_000  # rows
@@ -52,6 +52,8 @@ def share_subjects(readings: list[Reading]) -> None:
                 "dcilib.Observations."
             )
         labels = [each.subjects.labels for each in members if each.subjects]
+        if len({each.dtype for each in labels}) > 1 or isinstance(labels[0], pd.IntervalIndex):
+            labels = list(map(_as_text, labels))
         union = reduce(lambda a, b: a if a.equals(b) else a.append(b).unique(), labels)
         for reading, own in zip(members, labels, strict=True):
             places = np.arange(len(own)) if own.equals(union) else union.get_indexer(own)
@@ -59,6 +61,12 @@ def share_subjects(readings: list[Reading]) -> None:
                 assert each.rows is not None
                 each.rows = replace(each.rows, ids=first + places[each.rows.ids] if shared else None)
         first += len(union)
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    """One id such as P0 makes text of a file's other ids, and a gap makes them floats."""
+    texts = pd.Index([text.removesuffix(".0") for text in label_texts(labels.to_numpy())], object)
+    return texts if texts.is_unique else labels.astype(object)
 
 
 def _is_sorted(reading: Reading) -> bool:
@@ -101,8 +109,10 @@ def cluster_codes(dataset: xr.Dataset, name: Any) -> Array | None:
 
 
 def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]:
-    """A remark if the first few variables show the runs to be copies, or a chain. `r` is of those with
-    weight."""
+    """A remark if a few variables show the runs to be copies, or a chain. `r` is of those with weight."""
+    if "round" in dataset.coords:  # the runs of `adapt` are independent, but its rounds differ
+        return []
+    qoi = [name for name in qoi if variable(dataset, name).dtype.kind == "f"] or qoi
     others = {*dataset.coords, "r_value"}
     own = [
         str(name)
@@ -110,10 +120,7 @@ def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]
         if each.dims == ("sample",) and name not in others
     ]
     names = list(dict.fromkeys([*qoi[:1], *own]))[:_MOST_VARIABLES]
-    weights, remedy = (
-        r[:_RUNS_LOOKED_AT],
-        "The errors count them as independent, and may be too narrow. Give invert clusters=",
-    )
+    remedy = "The errors count them as independent, and may be too narrow. Give invert clusters="
     for name, column in zip(names, weighted_columns(dataset, names)[0], strict=True):
         if column.dtype.kind != "f" or not np.isfinite(values := column[:_RUNS_LOOKED_AT]).all():
             continue
@@ -122,7 +129,7 @@ def dependence_notes(dataset: xr.Dataset, qoi: list[str], r: Array) -> list[str]
                 f"Runs seem to be repeated: many have the very same {name!r}. "
                 f"{remedy}, with a variable that numbers the distinct runs."
             ]
-        if _is_chain(values, weights):
+        if _is_chain(values, r[:_RUNS_LOOKED_AT]):
             return [
                 f"Neighbouring runs are alike in {name!r}, as in a Markov chain or in clusters. {remedy}, "
                 "with a variable that numbers the clusters, or blocks much longer than the chain's memory."

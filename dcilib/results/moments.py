@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dcilib.core import Array
+from dcilib.core.weights import effective_size
 from dcilib.errors import InputError
 from dcilib.problem.labels import label_texts
 from dcilib.problem.parts import labels_along
@@ -19,6 +21,8 @@ from dcilib.problem.samples import (
 )
 from dcilib.results.record import record_names
 from dcilib.results.regression import regression_of
+
+_CHANCE_NARROWING = 3  # over the root of the runs that are left: two standard errors of a normal's variance
 
 
 def means(samples: SampleSet, names: Names | None = None) -> pd.DataFrame:
@@ -51,7 +55,8 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
     every = weights_of(dataset)
     rows = every > 0
     weights = every[rows] / every.sum()
-    are_events: list[bool] = []
+    initial = weights_of(dataset, "initial_weight") if "constraint_fit" in dataset.variables else every
+    are_events, narrowed = list[bool](), list[float]()
     labels, blocks = [], [np.empty((len(weights), 0))]
     for name in numeric_names(dataset) if names is None else as_names(names):
         values = variable(dataset, name).transpose("sample", ...)
@@ -59,9 +64,11 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
             raise InputError(f"{name!r} does not hold numbers, so it has no mean. Leave it out.")
         indices = product(*(label_texts(labels_along(dataset, dimension)) for dimension in values.dims[1:]))
         labels += [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
-        are_events += [values.dtype.kind == "b"] * (len(labels) - len(are_events))
-        blocks.append(values.values[rows].reshape(len(weights), -1))
-    deviations = np.hstack(blocks)
+        table = values.values.reshape(len(every), -1)
+        are_events += _are_events(table).tolist()
+        blocks.append(table[rows])
+        narrowed += _narrowing(table, initial, rows).tolist()
+    deviations = np.hstack(blocks, dtype=float)
     deviations[:, ~np.isfinite(deviations).all(axis=0)] = np.nan
     # A power of two loses no digits, and keeps the squares of huge or tiny values finite.
     units = np.ldexp(1.0, np.frexp(np.nan_to_num(np.abs(deviations).max(axis=0)))[1] - 1)
@@ -70,12 +77,50 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
     deviations -= mean
     errors, explained = np.full((2, len(labels)), np.nan)
     if len(weights) > 1 and labels:
-        errors, explained = regression_of(dataset, every).errors(deviations)
+        regression = regression_of(dataset, every)
+        errors, explained = regression.errors(deviations), regression.explained(deviations)
     spreads = np.sqrt(weights @ deviations**2)
-    # By the rule of three, an event that no run shows may still have a chance of 3 in as many.
-    errors[np.array(are_events, bool) & (spreads < 1e-12)] = 3 / 1.96 * (weights @ weights)
-    columns = {"mean": mean * units, "standard_error": errors * units, "std": spreads * units}
-    return pd.DataFrame(columns | {"from_data": np.where(spreads > 1e-12, explained, np.nan)}, labels)
+    errors *= units
+    events = np.flatnonzero(are_events)
+    errors[events] = _of_chances(errors[events], (spreads * units)[events], effective_size(weights))
+    from_data = np.maximum(explained, narrowed)
+    columns = {"mean": mean * units, "standard_error": errors, "std": spreads * units}
+    return pd.DataFrame(columns | {"from_data": np.where(spreads > 1e-12, from_data, np.nan)}, labels)
+
+
+def _are_events(table: Array) -> Array:
+    """Whether each column holds only 0 and 1. A number that is always 1 is more likely a constant."""
+    is_zero = table == 0
+    return (is_zero | (table == 1)).all(axis=0) & (is_zero.any(axis=0) | (table.dtype.kind == "b"))
+
+
+def _of_chances(errors: Array, spreads: Array, runs: float) -> Array:
+    """The error of a rare event shrinks with its estimate, so a low estimate would look too sure.
+
+    As in Agresti and Coull's (1998) interval, the error is taken at a chance with two more events, among the
+    (spread / error)^2 subjects that it is worth. An event that no run shows may still have a chance of 3 in
+    as many, by the rule of three.
+    """
+    variances = np.maximum(spreads, 1e-12) ** 2
+    widened = errors * np.sqrt(1 + 2 * (errors / variances) ** 2 * (1 - 4 * variances))
+    return np.where(spreads < 1e-12, 3 / 1.96 / runs, np.minimum(widened, np.maximum(errors, 0.5)))
+
+
+def _narrowing(table: Array, initial: Array, kept: Array) -> Array:
+    """The share of each variance that went, beyond chance, with the runs that a range or a density rules out.
+
+    No feature shows it, since none varies among the runs that are left.
+    """
+    if not initial[~kept].any() or not initial[kept].any():
+        return np.zeros(table.shape[1])
+    with np.errstate(all="ignore"):
+        before, after = (_variance(table[rows], initial[rows]) for rows in (initial > 0, kept))
+        allowance = 1 + _CHANCE_NARROWING / effective_size(initial[kept]) ** 0.5
+        return np.nan_to_num(1 - allowance * after / before)
+
+
+def _variance(table: Array, weights: Array) -> Array:
+    return np.average((table - np.average(table, 0, weights)) ** 2, 0, weights)
 
 
 def numeric_names(dataset: xr.Dataset) -> list[str]:

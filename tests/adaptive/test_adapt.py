@@ -96,7 +96,7 @@ def test_a_seed_fixes_the_result():
     assert not one.equals(other)
 
 
-def test_failed_runs_are_counted():
+def test_failed_runs_are_counted(tmp_path):
     def fragile(x):
         return {"a": np.where(x[:, 1] > 2, np.nan, x[:, 0])}
 
@@ -107,6 +107,14 @@ def test_failed_runs_are_counted():
     assert result.failed == np.isnan(result.a).sum() > 0
     assert not result.r_value[np.isnan(result.a)].any()
     assert not dcilib.summary(result).sound
+
+    def through(name):
+        dcilib.write(result, tmp_path / name)
+        return dcilib.invert(dcilib.read(tmp_path / name), {"a": stats.norm(1, 0.5)}, method="dual")
+
+    with pytest.warns(dcilib.TrustWarning, match="Failed runs"):
+        through("runs.parquet")
+    assert "If those runs failed" in dcilib.summary(through("runs.csv")).notes[0]
 
 
 def test_scouts_that_fail_far_out_in_the_tails_do_not_spoil_the_verdict():

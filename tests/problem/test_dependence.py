@@ -38,11 +38,15 @@ def errors(samples, observed, names, **options):
             "q": Observations(SHUFFLED.q.values, ids=SHUFFLED.index.astype(str)),
         },
         {
+            "p": Observations(TRIAL.p.values, ids=TRIAL.index),
+            "q": Observations(SHUFFLED.q.values, ids=SHUFFLED.index.astype(str)),
+        },
+        {
             "p": Observations(TRIAL.assign(who=TRIAL.index), ids="who"),
             "q": Observations(SHUFFLED.q, ids=TRIAL.index.to_series()),
         },
     ],
-    ids=["table", "table twice", "series", "array's labels", "plain arrays", "ids", "named ids"],
+    ids=["table", "table twice", "series", "array's labels", "plain arrays", "ids", "as text", "named ids"],
 )
 def test_the_covariance_of_shared_subjects_comes_from_their_rows(observed, method):
     # The runs' p and q are independent, so the weights know nothing of that covariance.
@@ -157,7 +161,7 @@ RECORDED = series(TRIAL.p, TRIAL.q) + RANDOM.normal(0, 0.05, (400, 40))
     "target",
     [
         Observations(RECORDED, noise=0.05, components="auto"),
-        Observations(RECORDED.values, noise=[0.05] * 40, components=2),
+        Observations(RECORDED.values, noise=[0.05] * 40, components=np.int64(2)),
         Observations(RECORDED.T.isel(time=slice(None, None, -2)), noise=0.05, components="auto"),
         Observations(series(TRIAL.p, TRIAL.q), components="auto"),
     ],
@@ -204,3 +208,18 @@ def test_the_noise_of_a_series_may_have_a_mean():
 def test_two_subjects_are_too_few_however_often_they_are_measured():
     with pytest.warns(TrustWarning, match="Too few observations"):
         dcilib.invert(RUNS, {"p": Observations(TRIAL.p, ids=np.arange(400) % 2)})
+
+
+def test_rows_under_different_intervals_are_different_subjects():
+    observed = {
+        "p": pd.Series(TRIAL.p.values, pd.interval_range(0, 400)),
+        "q": pd.Series(TRIAL.q.values[:200], pd.interval_range(0, 400, freq=2)),
+    }
+    expected = np.hypot(stats.sem(observed["p"]), stats.sem(observed["q"]))
+    assert errors(RUNS, observed, "sum", method="dual") == pytest.approx(expected, rel=0.25)
+
+
+def test_copies_are_seen_whichever_target_comes_first():
+    x = np.random.default_rng(0).permutation(X[:300].repeat(10))
+    result = dcilib.invert({"arm": x > 0, "x": x}, {"arm": {True: 0.6}, "x": Moments(0.15)})
+    assert "repeated" in dcilib.summary(result).notes[0]

@@ -204,3 +204,19 @@ def test_the_ends_of_a_range_hold_in_single_precision_and_may_be_open():
 def test_a_mean_outside_a_range_is_a_contradiction():
     with pytest.warns(TrustWarning, match="^Contradiction"):
         dcilib.invert(RUNS, [("x", Between(0, 1)), ("x", Moments(2))])
+
+
+def test_the_errors_follow_the_scatter_when_most_weights_lie_at_a_bound():
+    random, found = np.random.default_rng(0), []
+    for _ in range(60):
+        x = random.normal(size=3000)
+        result = dcilib.invert({"x": x, "up": x > 0}, {"x": Moments(0.55)}, weight_bounds=(0.3, 1.8))
+        replicated = result.up.weighted(dcilib.replicates(result, 30, seed=0)).mean("sample").std()
+        found.append([*dcilib.means(result).loc["up", ["mean", "standard_error"]], replicated])
+    shares, stated, replicated = np.array(found).T
+    assert [stated.mean(), replicated.mean()] == pytest.approx([shares.std()] * 2, rel=0.25)
+
+
+def test_a_range_accounts_for_the_variance_that_it_removes():
+    found = dcilib.summary(dcilib.invert(RUNS, {"x": Between(0.5, 1)})).from_data
+    assert found[["x", "y", "skewed"]].tolist() == pytest.approx([0.98, 0.35, 0], abs=0.1)

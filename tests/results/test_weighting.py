@@ -99,3 +99,9 @@ def test_the_share_of_a_variance_that_the_data_decide(method):
     summary = dcilib.summary(dcilib.invert(RUNS, {"x": stats.norm(0.5, 0.6)}, method=method))
     np.testing.assert_allclose(summary.from_data[["x", "sum", "y"]], [1, 0.36 / 1.36, 0], atol=0.03)
     assert "say almost nothing of 'y', 'z'" in str(summary)
+
+
+@pytest.mark.parametrize("kind", [bool, int, float])
+def test_a_risk_that_no_run_shows_is_not_ruled_out(kind):
+    result = dcilib.invert({"x": RUNS["x"][:40], "risk": np.zeros(40, kind)}, {"x": Moments(0.1)})
+    assert 1.96 * dcilib.means(result).loc["risk", "standard_error"] == pytest.approx(3 / 40, rel=0.2)

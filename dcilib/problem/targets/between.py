@@ -99,9 +99,7 @@ class Between(Target):
                 f"{CHECK_THE_VALUE}"
             )
         effect = (
-            "holds already"
-            if kept.all()
-            else f"binds: {np.count_nonzero(~kept):,} samples outside it get no weight"
+            "holds already" if kept.all() else f"binds: {np.count_nonzero(~kept):,} samples lie outside it"
         )
         reading.notes.append(f"The range of {predicted.label!r} {effect}.")
         return reading

@@ -34,14 +34,9 @@ def has_atoms(target: Any) -> bool:
 
 def of_observations(names: tuple[str, ...], points: Array, rows: Rows, noise: Array | None) -> Reading:
     """Algorithm 1 smooths the observations as they are. The features see rounded ones spread out."""
-    target = rows
-    if noise is None:
-        random = np.random.default_rng(0)
-        spread = [
-            unrounded(values, rows.masses, runs, random)
-            for values, runs in zip(rows.points, points, strict=True)
-        ]
-        target = replace(rows, points=np.array(spread))
+    random, pairs = np.random.default_rng(0), zip(rows.points, standins.measured(points, noise), strict=True)
+    spread = [unrounded(values, rows.masses, runs, random) for values, runs in pairs]
+    target = replace(rows, points=np.array(spread))
     constraint = Distribution(points=points, size=target.size, target=target, rows=target, noise=noise)
     constraint.picture = Picture((rows.points, rows.masses), noise=noise)
     densities = Smoothed(points, partial(kde, rows.points, rows.masses / rows.masses.max()), len(rows.masses))

@@ -94,7 +94,9 @@ def read(predicted: Predicted, columns: list[Array], rows: Rows, noise: Any, cou
             f"{excess:.1f} times what chance would leave. Check the model, and the noise that you stated."
         )
     left = f"; {above - kept} more that stand above the noise are left out" if above > kept else ""
-    notes = [f"The series {label!r} is constrained by {kept} principal direction{'s' * (kept > 1)}{left}."]
+    notes = [
+        f"The series {label!r} is constrained by {kept} principal direction{'s' if kept > 1 else ''}{left}."
+    ]
     return replace(reading, densities=None, needs_dual="a series", notes=notes)
 
 
