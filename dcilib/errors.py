@@ -5,5 +5,9 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the variable, the cause and the remedy."""
 
 
+class UnknownNameError(InputError):
+    """A file of targets names a variable that the samples lack. More samples would not mend that."""
+
+
 class TrustWarning(UserWarning):
     """A result was returned, but should not be trusted as it stands."""

@@ -20,7 +20,7 @@ from dcilib.problem.options import whole_number
 from dcilib.problem.pairs import Observed, as_pairs
 from dcilib.problem.samples import MAX_SAMPLES
 
-ENTROPY = "the seed's first draw"
+ENTROPY, EARLIER = "the seed's first draw", "the runs of earlier"  # keys that no user's attrs will have
 
 
 @dataclass
@@ -87,8 +87,8 @@ class Design:
             "the checksum of initial": self._checksum,
             "names": self.initial.names,
         }
-        if earlier := self.earlier.facts if self.earlier else stored.get("earlier"):
-            settings["earlier"] = earlier
+        if earlier := self.earlier.facts if self.earlier else stored.get(EARLIER):
+            settings[EARLIER] = earlier
         return settings, [] if stored.get("budget") == self.budget else ["budget", "rounds"]
 
     def next_size(self, done: int, after_earlier: bool) -> int:

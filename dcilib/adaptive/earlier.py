@@ -15,6 +15,7 @@ from dcilib.problem.samples import as_dataset, weights_of
 from dcilib.results.record import sample_problems, without_record
 
 _FALSE_ALARMS = 1e-5  # the most often that true draws are refused
+_DISTINCT_RUNS, _MOST_REPEATED = 50, 0.1  # among fewer distinct runs, three in a row may repeat by chance
 _ROUNDED = 0.02  # of a parameter's spread: how far outside its support a table's rounding may put it
 
 
@@ -60,11 +61,17 @@ def _fault(points: Array, parameters: Array, initial: Initial, names: list[str])
     allowed = _ROUNDED * spread + 1e-5 * np.abs(parameters)
     for row, k in np.argwhere(~(np.abs(initial.from_normal(points) - parameters) <= allowed))[:1]:
         return f"{names[k]} is {parameters[row, k]:g} in row {row}, which it never draws"
+    stretches = np.hstack([parameters[:-2], parameters[1:-1], parameters[2:]])
+    is_fine = len(np.unique(parameters, axis=0)) > _DISTINCT_RUNS
+    if is_fine and len(np.unique(stretches, axis=0)) < (1 - _MOST_REPEATED) * len(stretches):
+        return "the same runs come again, as from two calls with one seed"
     chances = {}
     for name, column in zip(names, points.T, strict=True):
         squares = stats.chi2.cdf(column @ column, size)
         chances[f"the mean of {name} is off"] = 2 * stats.norm.sf(abs(column.sum()) / np.sqrt(size))
         chances[f"the spread of {name} is off"] = 2 * min(squares, 1 - squares)
+        reach = min(column.max(), -column.min())
+        chances[f"the tails of {name} are missing"] = 2 * stats.norm.cdf(reach) ** size
         chances[f"the shape of {name} is off"] = stats.kstest(column, stats.norm.cdf).pvalue
     if dimension > 1:
         # Given one column, its product with another is exactly normal.

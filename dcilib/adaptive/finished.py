@@ -3,6 +3,7 @@
 import io
 import json
 from dataclasses import replace
+from zipfile import BadZipFile
 
 import netCDF4
 import numpy as np
@@ -40,7 +41,12 @@ def reopen(checkpoint: Checkpoint, design: Design) -> str:
                 raise InputError(f"A later dcilib wrote {path}, in format {group.version}. Upgrade to go on.")
             group.set_auto_mask(False)
             for number, stored in enumerate(group.variables.values(), 1):
-                plans[f"round-{number}"] = dict(np.load(io.BytesIO(stored[:].tobytes())))
+                try:
+                    plans[f"round-{number}"] = dict(np.load(io.BytesIO(stored[:].tobytes())))
+                except (BadZipFile, EOFError, OSError, ValueError):
+                    raise InputError(
+                        f"{path} is damaged in round {number}. Put back a copy, or choose another output."
+                    ) from None
             errors, waste = {int(row): why for row, why in json.loads(group.errors).items()}, int(group.waste)
     if changed := changes(settings, *design.settings(settings)):
         return changed

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
-from dcilib.adaptive.design import ENTROPY, Design, Unmatched
+from dcilib.adaptive.design import EARLIER, ENTROPY, Design, Unmatched
 from dcilib.adaptive.finished import SETTINGS
 from dcilib.adaptive.forecast import Forecast, forecast
 from dcilib.adaptive.goal import Goal
@@ -18,10 +18,10 @@ from dcilib.adaptive.plan import LEAST_RUNS, Plan, first_plan, next_plan
 from dcilib.adaptive.surrogate import Surrogate
 from dcilib.core import Array
 from dcilib.core.weights import effective_size
-from dcilib.ensemble.checkpoint import Checkpoint
+from dcilib.ensemble.checkpoint import ASKED, Checkpoint
 from dcilib.ensemble.chunk import Chunk
-from dcilib.errors import InputError
-from dcilib.files.marks import SAMPLE_PROBLEMS
+from dcilib.errors import InputError, UnknownNameError
+from dcilib.files.marks import OBJECTIONS
 from dcilib.inversion import invert
 from dcilib.results.record import as_initial, ready_for_record
 
@@ -39,7 +39,7 @@ class Pool:
             stored = json.loads(checkpoint.finished.attrs[SETTINGS])
         self.settings, free = design.settings(stored)
         checkpoint.claim(self.settings, free)
-        self.earlier = self.settings.get("earlier", {"runs": 0, "problems": []})
+        self.earlier = self.settings.get(EARLIER, {"runs": 0, "problems": []})
         self.plans: list[Plan] = []
         self.parameters = np.empty((0, design.initial.dimension))  # of every run that has been planned
         self._chunks = [Chunk(np.arange(0), self.parameters), *checkpoint.chunks()]
@@ -79,9 +79,21 @@ class Pool:
             # The plan is kept: made again on a machine that rounds differently, it would have other points.
             name = f"round-{len(self.plans) + 1}"
             arrays = self.checkpoint.arrays.get(name) or self._plan().to_arrays()
+            asked = self.checkpoint.arrays.get(ASKED, {}).get(name)
+            if asked is not None and not np.isclose(asked, arrays["points"].sum()):
+                raise InputError(
+                    f"The runs of {self.checkpoint.folder / name}.npz were handed out, but that file is lost "
+                    f"and cannot be made again. Put back a copy. Or delete {ASKED}.npz beside it, discard "
+                    "the answers to that batch, and ask again."
+                )
             self._take(Plan.from_arrays({key: np.asarray(values) for key, values in arrays.items()}))
             self.checkpoint.save_arrays(name, arrays)
         return self.waiting()
+
+    def note_asked(self) -> None:
+        """Answers may come with labels alone, so a lost plan must not be replaced by another."""
+        sums = {f"round-{number}": plan.points.sum() for number, plan in enumerate(self.plans, 1)}
+        self.checkpoint.save_arrays(ASKED, sums)
 
     def add(self, chunk: Chunk) -> None:
         """Store runs. The first that have outputs are checked against the targets before that."""
@@ -90,8 +102,17 @@ class Pool:
             # Files of targets are read by the categories that the runs have, and a few runs have not all.
             if len(chunk) >= LEAST_RUNS or not isinstance(self.design.targets, Unmatched):
                 self.goal = self._checked_goal(chunk)
+            else:
+                self._check_names(chunk)
         self.checkpoint.save(chunk)
         self._chunks.append(chunk)
+
+    def _check_names(self, runs: Chunk) -> None:
+        try:
+            self._checked_goal(runs)
+        except InputError as error:
+            if isinstance(error, UnknownNameError):
+                raise
 
     def _take(self, plan: Plan) -> None:
         first, parameters = len(self.parameters), self.design.initial.from_normal(plan.points)
@@ -231,7 +252,7 @@ class Pool:
             name: (layout.variables[name].dims, values, layout.variables[name].attrs)
             for name, values in runs.outputs.items()
         }
-        attrs = {name: value for name, value in layout.attrs.items() if name != SAMPLE_PROBLEMS}
+        attrs = {name: value for name, value in layout.attrs.items() if name not in OBJECTIONS}
         return xr.Dataset(outputs | self.design.naming.to_variables(runs.parameters), layout.coords, attrs)
 
     def _values(self, runs: Chunk) -> Array:

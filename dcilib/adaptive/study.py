@@ -12,7 +12,7 @@ from dcilib.adaptive.design import Design, Unmatched
 from dcilib.adaptive.finished import reopen
 from dcilib.adaptive.outcome import conclude
 from dcilib.adaptive.pool import Pool
-from dcilib.ensemble.checkpoint import ASKED, Checkpoint
+from dcilib.ensemble.checkpoint import Checkpoint
 from dcilib.ensemble.chunk import Chunk
 from dcilib.ensemble.place import checked_path, locked
 from dcilib.errors import InputError
@@ -75,7 +75,7 @@ class Study:
         with self._open() as pool:
             if not len(rows := pool.wanted()):
                 return None
-            pool.checkpoint.save_arrays(ASKED, {})
+            pool.note_asked()
             variables = self._design.naming.to_variables(pool.parameters[rows])
             return xr.Dataset(variables, {"sample": rows}, {"round": len(pool.plans)})
 

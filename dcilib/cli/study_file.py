@@ -133,6 +133,8 @@ def _initial(entries: Any) -> Any:
         _check_known(key, ["distribution", "mean", "cov"], "number of multivariate_normal")
     try:
         numbers = {key: np.array(entries[key], float) for key in entries.keys() - {"distribution"}}
+        if (cov := numbers.get("cov", np.ones(1))).ndim == 2 and not np.allclose(cov, cov.T, atol=0):
+            raise ValueError("cov is not symmetric.")
         return stats.multivariate_normal(**numbers, allow_singular=True)
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -23,7 +23,7 @@ from dcilib.files.atomic import replacing
 FORMAT_VERSION = 3
 _VERSION_KEY = "dcilib_checkpoint_format"
 _NOT_COMPARED = (_VERSION_KEY, "dcilib_chunk", "source")  # the last two are from earlier formats
-ASKED = "asked"  # the name of empty arrays, saved once the user has been given runs to make
+ASKED = "asked"  # the name of arrays that identify the plans whose runs the user has been given to make
 
 Settings = dict[str, Any]
 Arrays = dict[str, Any]

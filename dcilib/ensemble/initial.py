@@ -62,9 +62,12 @@ class Initial:
             return free + (parameters - self.from_normal(free)) / scale @ inverse
         normal = np.empty_like(parameters)
         for k, (values, marginal) in enumerate(zip(parameters.T, self._marginals, strict=True)):
-            within = random.random(len(values)) * getattr(marginal, "pmf", np.zeros_like)(values)
-            below = marginal.cdf(values) - within
-            above = (getattr(marginal, "sf", None) or marginal.ccdf)(values) + within
+            # Beside a pole of a density, one float holds as much mass as an atom does.
+            before, after = np.nextafter(values, -np.inf), np.nextafter(values, np.inf)
+            mass = getattr(marginal, "pmf", np.zeros_like)(values)
+            within = random.random(len(values)) * np.maximum(mass, marginal.cdf(after) - marginal.cdf(before))
+            below = marginal.cdf(after) - within
+            above = (getattr(marginal, "sf", None) or marginal.ccdf)(after) + within
             normal[:, k] = np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-16))
         return normal
 

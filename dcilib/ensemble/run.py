@@ -98,7 +98,8 @@ def simulate(
     TrustWarning
         If the model raised, or returned NaN, infinity or masked values, on some samples. These stay in the
         set, marked ``failed``, and the attributes ``failed_samples`` and ``failure_reasons`` count them.
-        If a run gave no number at all, ``sample_problems`` says so, and `invert` calls no result sound.
+        If a run gave no number at all, ``sample_problems`` says so, and `invert` calls no result sound. If it
+        lacks some outputs, ``failed_outputs`` does the same for results that constrain those.
 
     Examples
     --------

@@ -43,7 +43,7 @@ def run(token: str, packed: bytes | None, arguments: list[Any]) -> tuple[str, An
             if random.getstate() != shared:  # an import has seeded it
                 random.seed()
             brought = [(each, key[1]) for key, each in generators().items() if key not in before]
-            kept.update(token=token, model=model, brought=brought)
+            kept.update(token=token, model=model, unused=brought, is_new=True)
         stage = "unsendable"
         return "replies", [_reply(kept, argument) for argument in arguments]
     except (Exception, SystemExit) as error:
@@ -54,12 +54,14 @@ def run_once(key: str, *task: Any) -> tuple[str, Any] | None:
     """Dask hands the task of a dead worker to the next, which a crash would kill too. This one declines."""
     import distributed
 
-    started = distributed.Event(key, client=distributed.get_client())
-    if started.is_set():
-        return None
-    started.set()
+    # Workers in one process share a client, which closes when one of them retires.
+    with suppress(OSError, RuntimeError):
+        if (started := distributed.Event(key, client=distributed.get_client())).is_set():
+            return None
+        started.set()
     outcome = run(*task)
-    started.clear()
+    with suppress(OSError, RuntimeError):
+        distributed.Event(key, client=distributed.get_client()).clear()
     return outcome
 
 
@@ -69,19 +71,18 @@ def _kept() -> dict[str, Any]:
 
 
 def _reply(kept: dict[str, Any], argument: Any) -> tuple[bytes, str | None, float]:
-    began, modules = time.perf_counter(), set(sys.modules) if "brought" in kept else None
+    began, modules = time.perf_counter(), set(sys.modules) if kept.pop("is_new", False) else None
     try:
         answer, reason = kept["model"](copy.deepcopy(argument)), None  # arrays may arrive read-only
     except (Exception, SystemExit) as error:
         answer, reason = None, f"{type(error).__name__}: {error}"
-    # Every copy of the model brings its generators in the same state, and would draw the same noise. They get
-    # new seeds only after a first call, which may use them for a set-up that all the copies must share.
-    brought = kept.pop("brought", [])
-    used = [generator for generator, state in brought if _state(generator) != state]
+    # Every copy of the model brings its generators in the same state, and would draw the same noise. Each
+    # gets a new seed only after a call has used it, perhaps for a set-up that all the copies must share.
+    used = [generator for generator, state in kept["unused"] if _state(generator) != state]
+    kept["unused"] = [pair for pair in kept["unused"] if not any(pair[0] is each for each in used)]
     if modules is not None:
         used += _generators_of(set(sys.modules) - modules)
-    # A seed that spawns nothing may be meant to give the same numbers in every call.
-    for generator in [*used, *(each for each, _ in brought if not isinstance(each, SeedSequence))]:
+    for generator in used:
         _reseed(generator)
     if used:
         return _reply(kept, argument)

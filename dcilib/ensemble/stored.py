@@ -20,7 +20,7 @@ from dcilib.ensemble.chunk import Chunk
 from dcilib.errors import InputError
 from dcilib.files import write
 from dcilib.files.atomic import replacing
-from dcilib.files.marks import SAMPLE_PROBLEMS
+from dcilib.files.marks import FAILED_OUTPUTS, OBJECTIONS, SAMPLE_PROBLEMS
 
 FAILED = "Failed runs"
 REASONS_KEPT = 10
@@ -76,15 +76,19 @@ def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any
     assert checkpoint.layout is not None
     layout = checkpoint.layout.assign(naming.to_variables(next(checkpoint.chunks()).parameters[:0]))
     layout = layout.assign(failed=("sample", np.zeros(0, bool))).assign_attrs(attrs)
-    layout.attrs.pop(SAMPLE_PROBLEMS, None)
+    layout.attrs = {name: value for name, value in layout.attrs.items() if name not in OBJECTIONS}
     write(layout, checkpoint.folder / ".whole.nc")
     failures, answered = np.full(size, "", object), np.zeros(size, bool)
+    lacking: dict[str, Array] = {}
     with replacing(checkpoint.path) as temporary, netCDF4.Dataset(temporary, "w") as file:
         variables = _copy_layout(checkpoint.folder / ".whole.nc", file, size)
         for chunk in _in_blocks(checkpoint.chunks()):
             rows, failed = chunk.rows, chunk.failures()
             failures[rows], answered[rows] = "", chunk.numbers() > 0
             failures[list(failed)] = list(failed.values())
+            for name, output in chunk.outputs.items():
+                if output.ndim == 1 and ((gaps := ~np.isfinite(output)).any() or name in lacking):
+                    lacking.setdefault(name, np.zeros(size, bool))[rows] = gaps & answered[rows]
             arrays = {name: values for name, (_, values) in naming.to_variables(chunk.parameters).items()}
             arrays |= chunk.outputs
             for start, stop in pairwise([0, *np.flatnonzero(np.diff(rows) > 1) + 1, len(rows)]):
@@ -97,6 +101,8 @@ def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any
             reasons[reason if reason in reasons or len(reasons) < REASONS_KEPT else "other"] += 1
         file.setncatts({"failed_samples": reasons.total(), "failure_reasons": json.dumps(reasons)})
         # No inversion can use those, whereas one NaN matters only if its output is constrained.
+        if counts := {name: int(gaps.sum()) for name, gaps in lacking.items() if gaps.any()}:
+            file.setncattr(FAILED_OUTPUTS, json.dumps(counts))
         if unanswered := size - int(answered.sum()):
             problem = (
                 f"{FAILED}: the model gave no answer for {unanswered:,} of {size:,} samples, so the result "

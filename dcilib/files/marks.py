@@ -13,6 +13,8 @@ VERSION_NAME = "dcilib_format"
 UNREADABLE = "not_numeric"  # attribute of a column that looks numeric but was left as text: says why
 MISSING_LABEL = "missing_label"  # attribute of a column of text: how its file spelled a missing value
 SAMPLE_PROBLEMS = "sample_problems"  # attribute of a sample set: what is known against it, as a JSON list
+FAILED_OUTPUTS = "failed_outputs"  # and for each output that some runs lack, how many, as a JSON object
+OBJECTIONS = (SAMPLE_PROBLEMS, FAILED_OUTPUTS)
 
 
 def check_version(version: Any, path: Path) -> None:

@@ -25,7 +25,7 @@ from dcilib.problem.samples import SampleSet, as_dataset, columns_of, weights_no
 from dcilib.problem.targets.base import Reading
 from dcilib.problem.units import unit_conflicts
 from dcilib.results.fitted import fitted_record
-from dcilib.results.record import ready_for_record, sample_problems, with_record
+from dcilib.results.record import failed_outputs, ready_for_record, sample_problems, with_record
 
 
 def invert(
@@ -146,11 +146,11 @@ def invert(
         run.stop_reason = "stalled"
     elif run.stop_reason == "stalled" and not options.sets_rule and verdict.is_sound:
         run.stop_reason = "converged"
-    problems = unit_conflicts(dataset, pairs) + verdict.problems + inherited
+    qoi = dict.fromkeys(name for names, _ in pairs for name in names)
+    problems = unit_conflicts(dataset, pairs) + verdict.problems + inherited + failed_outputs(given, qoi)
     if problems:
         warnings.warn(" ".join(problems), TrustWarning, stacklevel=2)
 
-    qoi = dict.fromkeys(name for names, _ in pairs for name in names)
     notes += verdict.notes() + _earlier_stage(given)
     notes += dependence_notes(dataset, list(qoi), run.r) if clusters is None else []
     notes += weights_notes(dataset, [name for name in dataset.variables if name not in qoi])

@@ -1,6 +1,7 @@
 """What an inversion adds to a sample set, and how to take it off again."""
 
 import json
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,6 +108,16 @@ def ready_for_record(dataset: xr.Dataset) -> xr.Dataset:
 def as_initial(result: xr.Dataset) -> xr.Dataset:
     """The samples as they were weighted before the inversion."""
     return result.assign(r_value=("sample", weights_of(result, "initial_weight")))
+
+
+def failed_outputs(samples: xr.Dataset, names: Container[str]) -> list[str]:
+    """The objections to constraining outputs that some runs of `simulate` failed to give."""
+    return [
+        f"Failed runs: the model gave no {name!r} for {count:,} samples, so the result holds only where it "
+        "does. Run them again or, if they failed by chance, delete the attribute 'failed_outputs'."
+        for name, count in json.loads(samples.attrs.get("failed_outputs", "{}")).items()
+        if name in names
+    ]
 
 
 def sample_problems(samples: xr.Dataset) -> list[str]:

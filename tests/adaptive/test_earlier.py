@@ -54,6 +54,7 @@ def test_earlier_runs_are_the_first_round_and_a_larger_budget_goes_on(earlier, t
     "initial",
     [
         [stats.poisson(3), stats.beta(0.5, 0.5), stats.randint(-2, 3), stats.Normal(mu=1e9), stats.cauchy()],
+        [stats.beta(0.1, 0.1), stats.norm()],
         stats.multivariate_normal([1, -2, 0], [[1e-12, 0, 0], [0, 4, 4], [0, 4, 4]], allow_singular=True),
     ],
 )
@@ -71,6 +72,8 @@ def test_parameters_go_back_to_standard_normal_points(initial):
     [
         (lambda runs: runs.assign(a=runs.a + 0.4), "mean of a"),
         (lambda runs: runs.assign(a=runs.a * 0.7), "spread of a"),
+        (lambda runs: runs.isel(sample=np.arange(800) % 400), "same runs come again"),
+        (lambda runs: runs.assign(a=runs.a.clip(max=1.6)), "tails of a"),
         (lambda runs: runs.assign(a=np.sign(runs.a)), "shape of a"),
         (lambda runs: runs.assign(a=runs.q / 2**0.5), "correlation of a and b"),
         (lambda runs: runs.isel(sample=runs.q > 0), "is off"),

@@ -203,3 +203,26 @@ def test_labelled_outputs_and_unnamed_parameters_may_come_in_any_order_or_as_a_t
     dcilib.write(runs.isel(sample=slice(200, None)), tmp_path / "rest.csv")
     opened.tell(dcilib.read(tmp_path / "rest.csv"))
     np.testing.assert_array_equal(opened.result()["head"], batch.parameters)
+
+
+def test_a_lost_plan_whose_runs_are_out_is_not_replaced_by_another(study, tmp_path):
+    first = answered(study().ask())
+    study().tell(first.isel(sample=slice(5, None)))
+    study().close_round()
+    study().ask()
+    study().tell(first)  # a new plan would use these late answers too
+    (tmp_path / "a.nc.partial/round-2.npz").unlink()
+    with pytest.raises(InputError, match=r"handed out.*delete asked\.npz"):
+        study().ask()
+    (tmp_path / "a.nc.partial/asked.npz").unlink()
+    result = finish(study())
+    np.testing.assert_allclose(result.q, model(result)["q"])
+
+
+def test_a_damaged_plan_in_the_finished_file_is_named(study, tmp_path):
+    finish(study(attrs={"earlier": "a user's own"}))
+    whole = (tmp_path / "a.nc").read_bytes()
+    at = whole.index(b"PK\x03\x04") + 200
+    (tmp_path / "a.nc").write_bytes(whole[:at] + bytes(100) + whole[at + 100 :])
+    with pytest.raises(InputError, match=r"a\.nc is damaged in round 1"):
+        study(budget=400)

@@ -192,3 +192,10 @@ def test_a_mistake_in_the_studys_file_gets_a_message_and_leaves_nothing(old, new
     assert asked.exit_code == 2
     assert message in asked.stderr
     assert {file.name for file in Path().rglob("*")} == {"work", "study.yaml", "wells.csv"}
+
+
+def test_a_misspelt_first_answer_is_refused_however_small():
+    answer(slice(1))
+    Path("slip.csv").write_text("sample,flow\n0,1.5\n")
+    assert run("tell", "slip.csv").exit_code == 2
+    assert run("tell", "out.csv").exit_code == 0

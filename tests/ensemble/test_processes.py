@@ -1,3 +1,4 @@
+import copy
 import os
 import random
 import signal
@@ -116,14 +117,14 @@ def test_each_process_keeps_its_model_and_draws_noise_of_its_own(make):
 
 def test_a_module_that_the_model_imports_and_a_seed_that_it_spawns_give_their_own_noise(tmp_path):
     (tmp_path / "late_solver.py").write_text("import numpy as np\ngenerator = np.random.default_rng(1)")
-    seeds, fixed = np.random.SeedSequence(1), np.random.SeedSequence(2)
+    seeds, fixed = np.random.SeedSequence(1), np.random.default_rng(2)
 
     def model(p):
         sys.path.append(str(tmp_path))
         import late_solver
 
         noise = [late_solver.generator.normal(), np.random.default_rng(seeds.spawn(1)[0]).normal()]
-        return {"noise": noise, "same": np.random.default_rng(fixed).normal()}
+        return {"noise": noise, "same": copy.deepcopy(fixed).normal()}
 
     samples = dcilib.simulate(model, [stats.norm()], 100, vectorized=False, processes=2)
     assert len(np.unique(samples.noise)) == 200

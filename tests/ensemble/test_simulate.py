@@ -154,6 +154,20 @@ def test_runs_without_an_answer_count_against_an_inversion_of_the_rest():
     assert dcilib.summary(dcilib.invert(rest, observed, method="dual")).sound
 
 
+def test_runs_that_lack_one_output_count_only_where_it_is_constrained():
+    with pytest.warns(TrustWarning):
+        samples = dcilib.simulate(
+            lambda x: {"q": np.where(x[:, 0] > 0.9, np.nan, x[:, 1]), "r": x[:, 0]}, INITIAL, 500
+        )
+    rest = samples.dropna("sample")
+    observed = {name: dcilib.Moments(float(rest[name].mean())) for name in "qr"}
+    assert dcilib.summary(dcilib.invert(rest, {"r": observed["r"]})).sound
+    with pytest.warns(TrustWarning, match="no 'q' for .*delete the attribute 'failed_outputs'"):
+        dcilib.invert(rest, observed)
+    del rest.attrs["failed_outputs"]
+    assert dcilib.summary(dcilib.invert(rest, observed)).sound
+
+
 def test_a_gap_in_one_output_does_not_count_against_the_others():
     with pytest.warns(TrustWarning):
         samples = dcilib.simulate(lambda x: {"q": x[:, 1], "r": np.where(x > 0.9, np.nan, x)}, INITIAL, 50)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dcilib.errors import InputError
+from dcilib.errors import InputError, UnknownNameError
 from dcilib.files import numbers
 from dcilib.files.columns import names_rows
 from dcilib.files.flat import counts_rows
@@ -87,7 +87,7 @@ class Runs:
         if (found := self.names.find(name.strip())) is None:
             near = self.names.near(name)
             hint = f"Did you mean {near!r}?" if near else f"They have {listed(self.columns)}."
-            raise InputError(f"names {name!r}, which the samples lack. {hint}")
+            raise UnknownNameError(f"names {name!r}, which the samples lack. {hint}")
         return found
 
     def is_numeric(self, name: str) -> bool:
@@ -143,7 +143,7 @@ def match(predicted: Columns, offered: Columns, file: str, asked: bool, notes: l
     free = Names((name for name in predicted if name not in matched), "the samples")
     for name in unknown[: 1 + _MOST_COMPARISONS // len(predicted)]:  # a slip must not drop a constraint
         if is_numeric(offered[name]) and (near := free.near(name)):
-            raise InputError(
+            raise UnknownNameError(
                 f"The samples have no {name!r}, a column of {file}. Did you mean {near!r}? "
                 f"Rename it, {_USE_ONLY}."
             )
@@ -152,7 +152,8 @@ def match(predicted: Columns, offered: Columns, file: str, asked: bool, notes: l
         if unsuitable and not unknown:
             remedy = "Text, dates and row numbers are constraints only if --only names them."
         has = f"the columns {listed(unknown or unsuitable)}" if offered else "no column to use"
-        raise InputError(f"{file} has {has}, and the samples have {listed(predicted)}. {remedy}")
+        kind = InputError if unsuitable else UnknownNameError
+        raise kind(f"{file} has {has}, and the samples have {listed(predicted)}. {remedy}")
     if unknown:
         notes.append(f"Not used from {file}, since the samples have no such name: {listed(unknown)}.")
     if unsuitable:

@@ -88,7 +88,7 @@ def read_targets(file: str, runs: Runs, sources: Sources) -> list[Target]:
         try:
             targets.append(table.target(place, cells, groups))
         except InputError as error:
-            raise InputError(f"{place} {error}") from None
+            raise type(error)(f"{place} {error}") from None
     sources.notes.extend(map(str, targets))
     return targets
 
