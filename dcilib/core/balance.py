@@ -67,11 +67,15 @@ class Balance:
         """C, the covariance in one run of the estimates of the means."""
         return self.basis.products(self.weights, self.means) / np.outer(self.shares, self.shares)
 
+    def fitted(self, index: int) -> Array:
+        """The covariance of one constraint's features under the weights."""
+        span = self.basis.spans[index]
+        return self.covariance[span, span] * self.shares[span]
+
     @cached_property
     def per_draw(self) -> list[Array]:
         """For each constraint, the covariance of its features in one subject."""
-        pairs = zip(self.conditions, self.basis.spans, strict=True)
-        return [each.per_draw(self.covariance[span, span] * self.shares[span]) for each, span in pairs]
+        return [each.per_draw(self.fitted(index)) for index, each in enumerate(self.conditions)]
 
     @cached_property
     def errors(self) -> list[Array]:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dcilib.core import Array, standins, two_sample
+from dcilib.core.atoms import atoms_of
 from dcilib.core.constraint import (
     Comparison,
     Conditions,
@@ -19,7 +20,6 @@ from dcilib.core.features.basis import Basis, Group
 from dcilib.core.features.piecewise import Features, Line, powers, within
 from dcilib.core.margin import Margin
 from dcilib.core.rows import Rows
-from dcilib.core.ties import atoms_of
 
 _RUNS_PER_QOI = 20  # five for each of the fewest splines
 _KNOTS_PER_CUBE_ROOT = 1.2  # of the points that inform a spline, which balances its bias and its noise

@@ -48,7 +48,7 @@ class Fit:
 
     The dual method's weights are the initial ones times exp(theta . (b - centres) + level), within `bounds`.
     Splines are not to be trusted between or beyond the runs, so there the exponent has a `ceiling`: its
-    greatest value at any run.
+    greatest value at any run. They also have a `ridge` of their own, in the units of `errors`.
     """
 
     parts: list[Part]
@@ -61,6 +61,7 @@ class Fit:
     level: float = 0.0
     bounds: Bounds | None = None
     ceiling: float = 600.0
+    ridge: Array | None = None
 
     def basis(self, placed: Sequence[Placed], count: int, which: str = "features") -> Basis:
         pairs = zip(self.parts, placed, strict=True)
@@ -111,7 +112,8 @@ def fit_of(balance: Balance, run: Run) -> Fit:
     )
     if not any(part.shaping for part in parts):
         return fit
-    return replace(fit, ceiling=float(np.log((balance.weights / balance.runs.initial).max())) + 1e-9)
+    ceiling = float(np.log((balance.weights / balance.runs.initial).max())) + 1e-9
+    return replace(fit, ceiling=ceiling, ridge=None if run.untraded else run.dual.ridge / balance.shares)
 
 
 def _errors(balance: Balance) -> Array:

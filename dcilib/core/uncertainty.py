@@ -29,7 +29,7 @@ from dcilib.core.weights import effective_size, sums_by
 _ROWS = 20_000  # enough for slopes and variances, and as many as are held as one matrix
 _RUNS_PER_FEATURE = 2  # with fewer, the regression would fit the rest too
 _ROUGH_RIDGE = 0.02  # in runs' worth, so that a spline that touches one run cannot swing far
-_SHAPING_RIDGE = 0.3  # of V; the solver's passes leave the splines less shrunk than V would
+_SHAPING_RIDGE = 0.3  # of V, for Algorithm 1, which follows each target more closely than V would
 _AT_A_BOUND = 1e-3  # of a run's weight in the regression; with none, a category could lose all its runs
 _LEAST_FREEDOM = 4  # a rare event would otherwise get an interval many times its own size
 _BIAS_DOUBT = 0.15  # the bias is found to first order only, so this share of it counts as noise
@@ -76,13 +76,26 @@ class Regression:
 
     @cached_property
     def ridge(self) -> Array:
-        """It shares a function between overlapping constraints, in favour of the better known."""
-        blocks = [
-            self.fit.errors[span, span] * (_SHAPING_RIDGE if part.shaping else 1)
-            + np.eye(span.stop - span.start) * (_ROUGH_RIDGE / self.effective if part.shaping else 1e-11)
-            for part, span in zip(self.fit.parts, self.basis.spans, strict=True)
-        ]
-        return np.pad((block_diagonal(blocks) / self.shares)[np.ix_(self.active, self.active)], (1, 0))
+        """It shares a function between overlapping constraints, in favour of the better known.
+
+        The dual method takes two passes under the splines' own ridge R. If the features have the covariance
+        C, that is one pass under R (C + 2 R)^-1 R.
+        """
+        fit, spans, (rows, weights, design) = self.fit, self.basis.spans, self._sample
+        are_splines = np.zeros(self.basis.size, bool)
+        for part, span in zip(fit.parts, spans, strict=True):
+            are_splines[span] = part.shaping
+        own = block_diagonal([fit.errors[span, span] for span in spans])
+        ridge = self._on_design(own * np.where(are_splines, _SHAPING_RIDGE * (fit.ridge is None), 1))
+        ridge += self._on_design(np.diag(np.where(are_splines, _ROUGH_RIDGE / self.effective, 1e-11)))
+        if fit.ridge is None:
+            return ridge
+        stiff = self._on_design(fit.ridge * are_splines)
+        normal = (design.T * (weights * self.free[rows])) @ design + ridge
+        return ridge + stiff @ solved(normal + 2 * stiff, stiff)
+
+    def _on_design(self, ridge: Array) -> Array:
+        return np.pad((ridge / self.shares)[np.ix_(self.active, self.active)], (1, 0))
 
     @cached_property
     def inverse(self) -> Array:

@@ -79,7 +79,8 @@ def too_few_observations(balance: Balance, labels: list[str], reshaped: dict[int
 
 
 def _is_scarce(constraint: Constraint) -> bool:
-    few_subjects = constraint.rows is not None and constraint.rows.subjects < MIN_CLUSTERS
+    rows = constraint.rows
+    few_subjects = rows is not None and rows.stated is None and rows.subjects < MIN_CLUSTERS
     return few_subjects or constraint.size < MIN_OBSERVATIONS
 
 

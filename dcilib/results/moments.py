@@ -19,6 +19,7 @@ from dcilib.problem.samples import (
     variable,
     weights_of,
 )
+from dcilib.results.events import errors_of_chances, initial_chances
 from dcilib.results.record import record_names
 from dcilib.results.regression import regression_of
 
@@ -56,7 +57,7 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
     rows = every > 0
     weights = every[rows] / every.sum()
     initial = weights_of(dataset, "initial_weight") if "constraint_fit" in dataset.variables else every
-    are_events, narrowed = list[bool](), list[float]()
+    chances, narrowed = list[float](), list[float]()
     labels, blocks = [], [np.empty((len(weights), 0))]
     for name in numeric_names(dataset) if names is None else as_names(names):
         values = variable(dataset, name).transpose("sample", ...)
@@ -65,7 +66,7 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
         indices = product(*(label_texts(labels_along(dataset, dimension)) for dimension in values.dims[1:]))
         labels += [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
         table = values.values.reshape(len(every), -1)
-        are_events += _are_events(table).tolist()
+        chances += initial_chances(table, initial).tolist()
         blocks.append(table[rows])
         narrowed += _narrowing(table, initial, rows).tolist()
     deviations = np.hstack(blocks, dtype=float)
@@ -75,35 +76,20 @@ def described(dataset: xr.Dataset, names: Names | None) -> pd.DataFrame:
     deviations /= units
     mean = weights @ deviations
     deviations -= mean
-    errors, explained = np.full((2, len(labels)), np.nan)
+    (errors, explained), subjects = np.full((2, len(labels)), np.nan), np.inf
     if len(weights) > 1 and labels:
         regression = regression_of(dataset, every)
         errors, explained = regression.errors(deviations), regression.explained(deviations)
+        subjects = regression.least_size
     spreads = np.sqrt(weights @ deviations**2)
     errors *= units
-    events = np.flatnonzero(are_events)
-    errors[events] = _of_chances(errors[events], (spreads * units)[events], effective_size(weights))
+    events = np.isfinite(before := np.array(chances))
+    errors[events] = errors_of_chances(
+        errors[events], (spreads * units)[events], before[events], effective_size(weights), subjects
+    )
     from_data = np.maximum(explained, narrowed)
     columns = {"mean": mean * units, "standard_error": errors, "std": spreads * units}
     return pd.DataFrame(columns | {"from_data": np.where(spreads > 1e-12, from_data, np.nan)}, labels)
-
-
-def _are_events(table: Array) -> Array:
-    """Whether each column holds only 0 and 1. A number that is always 1 is more likely a constant."""
-    is_zero = table == 0
-    return (is_zero | (table == 1)).all(axis=0) & (is_zero.any(axis=0) | (table.dtype.kind == "b"))
-
-
-def _of_chances(errors: Array, spreads: Array, runs: float) -> Array:
-    """The error of a rare event shrinks with its estimate, so a low estimate would look too sure.
-
-    As in Agresti and Coull's (1998) interval, the error is taken at a chance with two more events, among the
-    (spread / error)^2 subjects that it is worth. An event that no run shows may still have a chance of 3 in
-    as many, by the rule of three.
-    """
-    variances = np.maximum(spreads, 1e-12) ** 2
-    widened = errors * np.sqrt(1 + 2 * (errors / variances) ** 2 * (1 - 4 * variances))
-    return np.where(spreads < 1e-12, 3 / 1.96 / runs, np.minimum(widened, np.maximum(errors, 0.5)))
 
 
 def _narrowing(table: Array, initial: Array, kept: Array) -> Array:

@@ -397,3 +397,24 @@ def test_counts_that_the_runs_or_the_sample_lack_leave_room_in_the_errors():
         "none"
     ]
     assert abs(table["mean"] - np.exp(-5)) < 1.96 * table.standard_error < 0.07
+
+
+def test_studies_that_happen_to_be_narrow_do_not_decide_the_spread():
+    random = np.random.default_rng(0)
+    x, studies = random.normal(size=3000), random.normal(0.3, 0.7, (40, 10))
+    result = dcilib.invert({"x": x}, [("x", Moments(y.mean(), y.std(ddof=1), n=10)) for y in studies])
+    assert dcilib.means(result).loc["x", "std"] == pytest.approx(studies.std(), rel=0.07)
+
+
+def test_a_pilot_leaves_the_error_of_a_large_study_about_as_it_is():
+    random = np.random.default_rng(0)
+    x = random.normal(0, 1.3, 4000)
+    studies = [("x", random.normal(0.3, 0.7, size)) for size in (3000, 20)]
+    result = dcilib.invert({"x": x, "high": x > 1.45}, studies, method="dual")
+    assert dcilib.means(result).loc["high", "standard_error"] < 3 * (0.05 * 0.95 / 3000) ** 0.5
+
+
+def test_a_category_that_forty_subjects_did_not_show_is_not_ruled_out(method):
+    kind = np.random.default_rng(0).choice(list("abc"), 3000)
+    result = dcilib.invert({"kind": kind, "c": kind == "c"}, {"kind": list("ab" * 20)}, method=method)
+    assert 1.96 * dcilib.means(result).loc["c", "standard_error"] == pytest.approx(3 / 40)

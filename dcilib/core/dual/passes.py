@@ -95,6 +95,7 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
     root = variances[[each.shaping for each in balance.conditions]].max(initial=1e-100) ** -0.5
     is_alone = sum(each.lines for each in balance.constraints) == 1
     has_rivals = sum(each.shaping for each in balance.conditions) > 1
+    spreads = sum(each.spread.any() and each.size < np.inf for each in balance.conditions)
     for index, each in enumerate(balance.conditions):
         if each.shaping:
             per_draw = each.spread if first else balance.per_draw[index]
@@ -109,7 +110,11 @@ def ridge_of(balance: Balance, first: bool = False) -> Array:
                 blocks[-1] -= (stiffness - _TREND_STIFFNESS) * _on_trends(ridge, each)
         else:
             # A loose fit has a wide spread, which must not loosen it further: a stated spread comes first.
-            ridge = each.known + each.unseen(each.spread) if each.spread.any() else balance.errors[index]
+            # But among several studies, those that happen to be narrow would then count the most.
+            is_pooled = spreads > 1 and not (first or each.hidden.any())
+            per_draw = balance.fitted(index) if is_pooled else each.spread
+            own = each.covariance(per_draw) + each.unseen(per_draw)
+            ridge = own if each.spread.any() else balance.errors[index]
             exact = np.diag(ridge) == 0  # these start with the runs' slack, which keeps the first steps safe
             blocks.append(ridge + _RUNS_SLACK * balance.of_runs[index] * np.outer(exact, exact))
     return block_diagonal(blocks)

@@ -1,7 +1,6 @@
 """A whole distribution: observations of numbers, one of SciPy's distributions, or a bare density."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +11,8 @@ from dcilib.core.distribution import Distribution
 from dcilib.core.features.piecewise import Features, Line, steps
 from dcilib.core.iteration import Smoothed
 from dcilib.core.kde import kde
+from dcilib.core.rounding import unrounded
 from dcilib.core.rows import Rows
-from dcilib.core.ties import unrounded
 from dcilib.errors import InputError
 from dcilib.problem.scope import Scope
 from dcilib.problem.targets.base import Picture, Reading, wholly_outside
@@ -34,9 +33,7 @@ def has_atoms(target: Any) -> bool:
 
 def of_observations(names: tuple[str, ...], points: Array, rows: Rows, noise: Array | None) -> Reading:
     """Algorithm 1 smooths the observations as they are. The features see rounded ones spread out."""
-    random, pairs = np.random.default_rng(0), zip(rows.points, standins.measured(points, noise), strict=True)
-    spread = [unrounded(values, rows.masses, runs, random) for values, runs in pairs]
-    target = replace(rows, points=np.array(spread))
+    target = unrounded(rows, standins.measured(points, noise))
     constraint = Distribution(points=points, size=target.size, target=target, rows=target, noise=noise)
     constraint.picture = Picture((rows.points, rows.masses), noise=noise)
     densities = Smoothed(points, partial(kde, rows.points, rows.masses / rows.masses.max()), len(rows.masses))
