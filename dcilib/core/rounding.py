@@ -16,6 +16,7 @@ from dcilib.core.weights import systematic
 
 _LOOKED_AT = 2000  # values
 _LAST_DIGITS = 1e-11  # by which differences of rounded numbers miss each other
+_SAME_VALUE = 0.01  # of the usual gap, which leaves room for runs in single precision
 _LEAST_HEAPS = 3  # fewer values show no lattice
 _SAME_STEP = 0.21  # converted units that were rounded again have steps such as 0.5 and 0.6
 _LEAST_ON_LATTICE = 0.5  # of the gaps. By chance, a fifth would be
@@ -64,15 +65,18 @@ def _spread(values: Array, masses: Array, runs: Array, pulls: Array, random: np.
     ordered = np.sort(values)
     distinct = ordered[np.append(True, np.diff(ordered) > _LAST_DIGITS * np.abs(ordered[1:]))]
     places = distinct.searchsorted(values, "right") - 1
-    is_heap = ~np.isin(distinct.astype(np.float32), atoms_of(runs).astype(np.float32))
+    if len(distinct) < 2:
+        return
+    tolerance = _SAME_VALUE * np.median(np.diff(distinct))
+    is_heap = ~_are_among(distinct, atoms_of(runs), tolerance)
     if (steps := _steps_around(distinct[is_heap])) is None and _is_coarse(distinct[is_heap], values, runs):
         steps = np.full(is_heap.sum() + 1, np.diff(distinct[is_heap]).min())
     if steps is None:  # perhaps only some were rounded
         is_heap &= np.bincount(places) > 1
         steps = _steps_around(distinct[is_heap])
     some = runs[:: len(runs) // _LOOKED_AT + 1]
-    among = some[(some >= ordered[0]) & (some <= ordered[-1])].astype(np.float32)
-    if steps is None or np.isin(among, distinct.astype(np.float32)).sum() > _AS_COARSE * len(among):
+    among = some[(some >= ordered[0]) & (some <= ordered[-1])]
+    if steps is None or _are_among(among, distinct, tolerance).sum() > _AS_COARSE * len(among):
         return
 
     # A step ends where the runs do: a rounded zero is not negative if no run is.
@@ -90,6 +94,10 @@ def _spread(values: Array, masses: Array, runs: Array, pulls: Array, random: np.
         nearest = grid[(grid[:-1] + np.diff(grid) / 2).searchsorted(spread)]
         spread = np.where((nearest >= low[own]) & (nearest <= high[own]), nearest, spread)
     values[rows] = spread
+
+
+def _are_among(values: Array, ordered: Array, tolerance: float) -> Array:
+    return ordered.searchsorted(values - tolerance) < ordered.searchsorted(values + tolerance, "right")
 
 
 def _is_coarse(heaps: Array, values: Array, runs: Array) -> bool:

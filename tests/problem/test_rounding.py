@@ -58,6 +58,13 @@ def frequencies(values):
     return np.histogram(values, np.arange(-3.25, 3.3, 0.5))[0]
 
 
+@pytest.mark.parametrize(("offset", "unit"), [(1e9, 1), (0, 1e60), (0, 1e-60)])
+def test_units_make_no_difference(offset, unit):
+    observed = np.round(np.random.default_rng(1).normal(0, 0.7, 1000))
+    weights = fitted({"x": offset + unit * X}, {"x": offset + unit * observed})
+    np.testing.assert_allclose(weights, fitted({"x": X}, {"x": observed}), atol=0.02)
+
+
 def test_the_step_at_a_wall_is_half_a_step():
     runs, truth = RANDOM.exponential(3, 10_000), stats.expon(0, 1.5)
     weights = fitted({"x": runs}, {"x": np.round(truth.rvs(2000, random_state=0))})
