@@ -240,7 +240,8 @@ class Stated(Constraint):
         nearest = standing.means.clip(self.wanted.low, self.wanted.high)
         sizes = np.abs(standing.means - nearest + self.lost)
         limits = -ndtri(FALSE_ALARM_RATE / standing.tests / len(sizes)) * standing.errors + self.tolerance
-        worst = max(map(Gap, sizes.tolist(), limits.tolist()), key=lambda gap: gap.ratio)
+        # Among numbers that are all met exactly, rounding must not choose the one that is shown.
+        worst = max(map(Gap, sizes.tolist(), limits.tolist()), key=lambda gap: round(gap.ratio, 4))
         matters = self.beyond > MOST_UNREACHED or (worst.ratio > 1 and self.beyond > worst.size / 2)
         return Comparison({"numbers": worst}, self.beyond, matters, 0.0, *self.moments(standing.means))
 
