@@ -42,6 +42,7 @@ class Goal:
     def values(self, samples: xr.Dataset) -> Array:
         return np.column_stack(columns_of(samples, self.names)).astype(float)
 
+    @np.errstate(all="ignore")  # the made-up values may lie where a density underflows
     def check(self, values: Array) -> None:
         """Refuse a target that is at fault whatever the model gives, knowing only a handful of `values`.
 
@@ -61,8 +62,7 @@ class Goal:
         errors = []
         for made_up in trials:
             try:
-                with np.errstate(all="ignore"):
-                    return read(self._samples(made_up), names, target)
+                return read(self._samples(made_up), names, target)
             except InputError as error:
                 errors.append(error)
         *made_up_starts, real_start = (str(error)[:_SAME_START] for error in errors)
