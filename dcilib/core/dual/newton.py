@@ -141,12 +141,11 @@ class Dual:
                 return
             moved, change = there.theta - here.theta, self.smooth_gradient(there) - smooth
             expected, updates = hessian @ moved, updates + 1
-            # A change far from the expected one is rounding, or shows that the Hessian is out of date. A
-            # larger one is usual, since the Hessian rests on some of the runs, as a new one would too.
+            # A change far from the expected one is rounding, or shows that the Hessian is out of date.
             if (
                 decrement < _SMALL_DECREMENT
                 and updates < _MOST_UPDATES
-                and 0.3 < moved @ change / (moved @ expected + 1e-300) < 30
+                and 0.3 < moved @ change / (moved @ expected + 1e-300) < 3
             ):
                 hessian += np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / (
                     moved @ expected
