@@ -64,9 +64,9 @@ class Initial:
         for k, (values, marginal) in enumerate(zip(parameters.T, self._marginals, strict=True)):
             # Beside a pole of a density, one float holds as much mass as an atom does.
             before, after = np.nextafter(values, -np.inf), np.nextafter(values, np.inf)
-            mass = getattr(marginal, "pmf", np.zeros_like)(values)
-            within = random.random(len(values)) * np.maximum(mass, marginal.cdf(after) - marginal.cdf(before))
-            below = marginal.cdf(after) - within
+            mass, up_to = getattr(marginal, "pmf", np.zeros_like)(values), marginal.cdf(after)
+            within = random.random(len(values)) * np.maximum(mass, up_to - marginal.cdf(before))
+            below = up_to - within
             above = (getattr(marginal, "sf", None) or marginal.ccdf)(after) + within
             normal[:, k] = np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-16))
         return normal

@@ -100,9 +100,9 @@ def join(checkpoint: Checkpoint, naming: Naming, size: int, attrs: dict[str, Any
         for reason in filter(None, failures):
             reasons[reason if reason in reasons or len(reasons) < REASONS_KEPT else "other"] += 1
         file.setncatts({"failed_samples": reasons.total(), "failure_reasons": json.dumps(reasons)})
-        # No inversion can use those, whereas one NaN matters only if its output is constrained.
         if counts := {name: int(gaps.sum()) for name, gaps in lacking.items() if gaps.any()}:
             file.setncattr(FAILED_OUTPUTS, json.dumps(counts))
+        # No inversion can use these, whereas one NaN matters only if its output is constrained.
         if unanswered := size - int(answered.sum()):
             problem = (
                 f"{FAILED}: the model gave no answer for {unanswered:,} of {size:,} samples, so the result "

@@ -30,10 +30,10 @@ _ROUNDED = 0.005  # by which a statistic may miss that of the rounded values abo
 
 def earliest_start(lines: Sequence[Line], width: int) -> int:
     """From where on the last lines of a table are all empty, notes, or labelled as statistics."""
+    labels = [label_of(line.cells) for line in lines]
     for at in range(len(lines) - 1, 0, -1):
         row = lines[at].cells
-        label, above = label_of(row), [label_of(each.cells) for each in lines[:at]]
-        is_value = label in above or ("%" in label and "%" in above[0])
+        is_value = labels[at] in labels[:at] or ("%" in labels[at] and "%" in labels[0])
         labelled = says_statistic(row) and not is_value
         if any(row) and not labelled and not _is_note(lines, at, width):
             return at + 1

@@ -100,7 +100,6 @@ class Reading:
     refusal: str = ""
     subjects: Subjects | None = None
     notes: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
     names: tuple[str, ...] = ()
     label: str = ""
 
